@@ -1,0 +1,165 @@
+"""CSV files as people and spreadsheets save them. Every CSV that the package reads passes through here."""
+
+import codecs
+import csv
+import dataclasses
+import functools
+import io
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from didiff.power._messages import listing
+
+_BLANK = {"", "na", "n/a", "nan"}
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_COMMA_NUMBER = re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[.\s']\d{{3}})+),\d+{_EXPONENT}")
+_POINT_NUMBER = re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[,\s']\d{{3}})+)\.\d+{_EXPONENT}")
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234 alone do not show the decimal mark
+
+
+@dataclasses.dataclass
+class Table:
+    """Trimmed cells, in rows of equal length, without blank rows or a title."""
+
+    path: Path
+    delimiter: str
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]  # where each row stands in the file
+
+    def has(self, name: str) -> bool:
+        return folded(name) in map(folded, self.header)
+
+    def column(self, name: str) -> int:
+        found = [i for i, title in enumerate(self.header) if folded(title) == folded(name)]
+        if len(found) != 1:
+            problem = "more than one column" if found else "no column"
+            raise ValueError(f"{self.path} has {problem} {name!r}. Its header reads {listing(self.header, 10)}.")
+        return found[0]
+
+    def text(self, name: str) -> list[str]:
+        column = self.column(name)
+        return [row[column] for row in self.rows]
+
+    def numbers(self, name: str, *, blank: float | None = None) -> np.ndarray:
+        """A column of numbers. Empty cells are refused unless `blank` stands in for them."""
+        column = self.column(name)
+        return np.array([self.number(row, column, blank=blank) for row in range(len(self.rows))])
+
+    def number(self, row: int, column: int, *, blank: float | None = None) -> float:
+        cell = self.rows[row][column]
+        if cell.lower() in _BLANK:
+            if blank is None:
+                raise ValueError(f"{self.where(row, column)}: a number is missing.")
+            return blank
+        plain = self.plain(row, column)
+        try:
+            return float(plain)
+        except ValueError:
+            raise ValueError(f"{self.where(row, column)}: {cell!r} is not a number.") from None
+
+    def plain(self, row: int, column: int) -> str:
+        """The cell with a decimal point and no thousands separators if it is a number, and otherwise as it is."""
+        cell = self.rows[row][column]
+        if _EITHER.fullmatch(cell):
+            mark = cell[-4]
+            if mark == (self._decimal_mark or "."):
+                return cell.replace(",", ".")
+            if mark == self.delimiter and self._decimal_mark:  # quoted, among decimal points: a spreadsheet's thousands
+                return cell.replace(",", "")
+            raise ValueError(
+                f"{self.where(row, column)}: {cell!r} could have a decimal mark or a thousands separator. "
+                "Write all numbers with one decimal mark and no thousands separators."
+            )
+        if _COMMA_NUMBER.fullmatch(cell):
+            return re.sub(r"[.\s']", "", cell).replace(",", ".")
+        return re.sub(r"[,\s']", "", cell) if _POINT_NUMBER.fullmatch(cell) else cell
+
+    def where(self, row: int, column: int) -> str:
+        return f"{self.path}, line {self.lines[row]}, column {self.header[column]!r}"
+
+    @functools.cached_property
+    def _decimal_mark(self) -> str:
+        """The mark in the first number that leaves no doubt, or what the delimiter suggests, or none."""
+        for cell in (cell for row in self.rows for cell in row if not _EITHER.fullmatch(cell)):
+            if _POINT_NUMBER.fullmatch(cell):
+                return "."
+            if _COMMA_NUMBER.fullmatch(cell):
+                return ","
+        return "," if self.delimiter == ";" and not any("." in cell for row in self.rows for cell in row) else ""
+
+
+def read_table(path: Path) -> Table:
+    text = read_text(path)
+    declared = re.match(r'"?sep=(.)"?[^\n]*', text)  # Excel's way to name the delimiter
+    text = text[declared.end() :] if declared else text
+    delimiter = declared[1] if declared else max(";\t,|", key=lambda candidate: _fit(text, candidate))
+    try:
+        records = _records(text, delimiter)
+    except csv.Error as error:
+        raise ValueError(f"{path} is not valid CSV ({error}). Check its quotation marks.") from None
+    if not records:
+        raise ValueError(f"{path} is empty.")
+    # A title has a single cell above a table that has more.
+    start = next((i for i, (_, cells) in enumerate(records[:10]) if len(cells) > 1), 0)
+    (_, header), *body = records[start:]
+    for line, cells in body:
+        if len(cells) > len(header):
+            raise ValueError(
+                f"{path}, line {line}: {len(cells)} cells under a header of {len(header)} ({listing(header)}). "
+                f"A cell that holds {delimiter!r} needs quotation marks."
+            )
+    rows = [cells + [""] * (len(header) - len(cells)) for _, cells in body]
+    return Table(path, delimiter, header, rows, [line for line, _ in body])
+
+
+def read_text(path: Path) -> str:
+    """The file's text, in the encoding that it marks or else in UTF-8, with plain line ends."""
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook or an archive. Save it as CSV.")
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return re.sub(r"\r+\n|\r", "\n", data.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}: the text is not UTF-8 or UTF-16. Save it as 'CSV UTF-8'.") from None
+
+
+def folded(name: str) -> str:
+    """A name without the differences that typing makes: letter case, and spaces or underscores."""
+    return re.sub(r"[\s_]+", " ", name).strip().casefold()
+
+
+def _records(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    records = []
+    for raw in reader:
+        cells = [cell.strip() for cell in raw]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            records.append((reader.line_num, cells))
+    if records and text.count('"') % 2 and "\n" in records[-1][1][-1]:
+        raise csv.Error("a quoted cell never ends")
+    return records
+
+
+def _fit(text: str, delimiter: str) -> int:
+    """How many of the first lines `delimiter` cuts into the same number of cells, if that is more than one."""
+    lines = [line for line in text.split("\n", 200)[:200] if line.strip()]
+    try:
+        widths = Counter(len(cells) for cells in csv.reader(lines, delimiter=delimiter) if len(cells) > 1)
+    except csv.Error:
+        return 0
+    return max(widths.values(), default=0)

@@ -1,0 +1,34 @@
+"""What the warnings and errors of this package share."""
+
+import importlib
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+NO_FACTORS = (
+    "This network has no emission factors. Give them in a CSV with the columns `carrier` (or `generator`) and "
+    "`t_per_mwh`, through `--factors FILE` or `network.with_factors(FILE)`."
+)
+
+
+class NetworkWarning(UserWarning):
+    """Something in the input is modelled differently from how it was given, or not at all."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, NetworkWarning, stacklevel=2)
+
+
+def listing(names: Iterable[object], most: int = 5) -> str:
+    """The first few distinct names, quoted, and a count of the rest."""
+    distinct = list(dict.fromkeys(str(name) for name in names))
+    shown = ", ".join(repr(name) for name in distinct[:most])
+    return shown if len(distinct) <= most else f"{shown} and {len(distinct) - most} more"
+
+
+def import_extra(module: str, purpose: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"{purpose} needs {package}. Install it with: pip install 'didiff[power]'") from error
