@@ -1,0 +1,213 @@
+"""The bipartite graph of blocks and coupling rows. Every sum over blocks, and so over devices, goes through here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Rows:
+    """An integer array that can be a static argument: frozen, hashable and compared by value."""
+
+    def __init__(self, array: np.ndarray):
+        self.array = np.array(array, dtype=np.int32)
+        self.array.flags.writeable = False
+        self._hash = hash((self.array.shape, self.array.tobytes()))
+
+    @classmethod
+    def checked(cls, name: str, rows: Any, count: int | None) -> "Rows | None":
+        """The user's argument `name`, for a family of `count` blocks if that is known."""
+        if rows is None or isinstance(rows, Rows):
+            return rows
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rows)):
+            raise TypeError(
+                f"`{name}` must be concrete, because the coupling graph is static, but it is traced. Build it with "
+                "NumPy, and close over it instead of passing it through `jit` or `vmap`."
+            )
+        array = np.asarray(rows)
+        if array.ndim != 2 or count not in (None, len(array)):
+            raise ValueError(f"`{name}` must have shape ({count or 'N'}, r), but has shape {array.shape}.")
+        if array.size and not np.issubdtype(array.dtype, np.integer):
+            raise ValueError(f"`{name}` must hold integers, but has dtype {array.dtype}.")
+        if (wrong := array[(array < -1) | (array > np.iinfo(np.int32).max)]).size:
+            raise ValueError(f"`{name}` must hold row numbers, or -1 for none, but holds {wrong[0]}.")
+        return cls(array)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rows) and np.array_equal(self.array, other.array)
+
+    def __repr__(self) -> str:
+        return f"Rows{self.array.shape}"
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Which coupling rows each block adds to. Equalities are numbered first, then inequalities.
+
+    Attributes:
+        eq: the number of coupling equalities.
+        ineq: the number of coupling inequalities.
+        counts: the number of blocks in each family, over all devices.
+        rows: for each family an (N, r) array, or (1, r) if all its blocks touch the same rows. -1 is no row.
+        axis: the mesh axis that blocks are split along, if any. The methods then run inside `shard_map`, where
+            device d holds blocks d * k to (d + 1) * k - 1 of each family, with k = ceil(N / devices), and a whole
+            copy of every vector over coupling rows. Blocks beyond N are padding.
+        devices: the size of that axis.
+    """
+
+    eq: int
+    ineq: int
+    counts: tuple[int, ...]
+    rows: tuple[Rows, ...]
+    axis: Any = None
+    devices: int = 1
+
+    @property
+    def size(self) -> int:
+        """The number of coupling rows."""
+        return self.eq + self.ineq
+
+    def local_count(self, family: int) -> int:
+        """The number of a family's blocks on each device, with padding."""
+        return -(-self.counts[family] // self.devices)
+
+    def is_uniform(self, family: int) -> bool:
+        """Whether all blocks of a family touch the same rows, so that their terms can be summed at once."""
+        return len(self.rows[family].array) == 1
+
+    def is_complete(self, family: int) -> bool:
+        """Whether all blocks of a family touch every row, in order."""
+        return np.array_equal(self.rows[family].array, np.arange(self.size)[None])
+
+    def real_blocks(self, family: int) -> Bool[Array, " N"] | None:
+        """Which blocks on this device are not padding. None if there is no padding."""
+        count = self.local_count(family)
+        if count * self.devices == self.counts[family]:
+            return None
+        return lax.axis_index(self.axis) * count + jnp.arange(count, dtype=jnp.int32) < self.counts[family]
+
+    def local_rows(self, family: int, renumbered: np.ndarray | None = None) -> Int[Array, "#N r"]:
+        """The rows of this device's blocks, optionally renumbered. "No row" is a number beyond every array."""
+        rows = self.rows[family].array
+        nowhere = np.iinfo(np.int32).max // 2
+        rows = np.where(rows < 0, nowhere, rows if renumbered is None else renumbered[rows]).astype(np.int32)
+        split = self.axis is not None and not self.is_uniform(family)
+        if split:
+            padding = self.local_count(family) * self.devices - len(rows)
+            rows = np.pad(rows, ((0, padding), (0, 0)), constant_values=nowhere)
+            rows = rows.reshape(self.devices, self.local_count(family), rows.shape[1])
+        # XLA would otherwise fold all arithmetic on these constants, in a time that grows with N.
+        table = lax.optimization_barrier(jnp.asarray(rows))
+        return table[lax.axis_index(self.axis)] if split else table
+
+    def gather(self, vector: Float[Array, " rows"]) -> list[Float[Array, "#N r"]]:
+        """Each block's entries of a vector over coupling rows, zero where it has no row."""
+
+        def entries(family: int) -> Array:
+            if self.is_complete(family):
+                return vector[None]
+            if not self.size:
+                return jnp.zeros((1, self.rows[family].array.shape[1]), vector.dtype)
+            return vector.at[self.local_rows(family)].get(mode="fill", fill_value=0)
+
+        return [entries(family) for family in range(len(self.rows))]
+
+    def scatter(self, terms: Sequence[Float[Array, "#N r"]]) -> Float[Array, " rows"]:
+        """The sum of all blocks' terms in each coupling row: the transpose of `gather`."""
+        total = jnp.zeros(self.size, terms[0].dtype)
+        if not self.size:
+            return total
+        for family, term in enumerate(terms):
+            if self.is_uniform(family):
+                term = term.sum(0, keepdims=True)
+            if self.is_complete(family):
+                total = total + term[0]
+            else:
+                total = total.at[self.local_rows(family)].add(term, mode="drop")
+        return self.sum(total)
+
+    def sum(self, value: Any) -> Any:
+        """The sum over devices."""
+        return value if self.axis is None else lax.psum(value, self.axis)
+
+    def max(self, value: Array) -> Array:
+        """The maximum over devices, with NaN counted as infinite."""
+        value = jnp.where(jnp.isnan(value), jnp.inf, value)
+        return value if self.axis is None else lax.pmax(value, self.axis)
+
+    def any(self, flag: Array) -> Array:
+        """Whether a flag is set on any device."""
+        return flag if self.axis is None else self.sum(flag.astype(jnp.int32)) > 0
+
+    def incidence(self) -> sp.csr_array:
+        """The boolean matrix of blocks against rows. A uniform family is one block here."""
+        parts = []
+        for rows in self.rows:
+            block, entry = np.nonzero(rows.array >= 0)
+            edges = (np.ones(len(block), bool), (block, rows.array[block, entry]))
+            parts.append(sp.csr_array(edges, shape=(len(rows.array), self.size)))
+        return sp.vstack(parts, format="csr")
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One family's terms in the coupling rows of one kind: their argument's name, their number and their rows."""
+
+    name: str
+    width: int
+    rows: Rows | None
+
+
+def build_graph(
+    counts: Sequence[int], eq: Sequence[Terms], ineq: Sequence[Terms], eq_rhs: Array | None, ineq_rhs: Array | None
+) -> Graph:
+    """The graph of families with these terms, checked against the right-hand sides."""
+    eq_size, ineq_size = _row_count("eq", eq, eq_rhs), _row_count("ineq", ineq, ineq_rhs)
+
+    def numbered(terms: Terms, offset: int) -> np.ndarray:
+        rows = np.arange(terms.width)[None] if terms.rows is None else terms.rows.array
+        return np.where(rows < 0, -1, rows + offset)
+
+    def joined(*parts: np.ndarray) -> Rows:
+        count = max(len(part) for part in parts)
+        return Rows(np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in parts]))
+
+    rows = tuple(joined(numbered(e, 0), numbered(i, eq_size)) for e, i in zip(eq, ineq, strict=True))
+    return Graph(eq_size, ineq_size, tuple(counts), rows)
+
+
+def _row_count(kind: str, families: Sequence[Terms], rhs: Array | None) -> int:
+    for terms in families:
+        if terms.rows is not None and terms.rows.array.shape[1] != terms.width:
+            shape = terms.rows.array.shape
+            raise ValueError(
+                f"`{kind}_rows` must have shape {(shape[0], terms.width)}, since `{terms.name}` gives each block "
+                f"{terms.width} terms, but has shape {shape}."
+            )
+    needed = [t.width if t.rows is None else int(t.rows.array.max(initial=-1)) + 1 for t in families]
+    is_vector = rhs is not None and rhs.ndim == 1
+    size = len(rhs) if rhs is not None and is_vector else max(needed)
+    source = f"`{kind}_rhs` has shape ({size},)" if is_vector else f"other blocks give {size} rows"
+    for terms, need in zip(families, needed, strict=True):
+        if terms.rows is not None and need > size:
+            raise ValueError(f"`{kind}_rows` must hold rows from -1 to {size - 1}, since {source}, but holds {need - 1}.")
+        if terms.rows is None and need not in (0, size):
+            raise ValueError(
+                f"`{terms.name}` must give each block {size} terms, since {source}, but gives {need}. "
+                f"Use `{kind}_rows` if a block touches only some rows."
+            )
+    if rhs is not None and rhs.size and all(terms.name == "" for terms in families):
+        raise ValueError(
+            f"`{kind}_rhs` was given, but no block has a term in these rows. "
+            f"Pass `coupling_{kind}`, or `{'H' if kind == 'eq' else 'F'}` for `QPBlocks`."
+        )
+    return size

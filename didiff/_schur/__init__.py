@@ -1,0 +1,1 @@
+"""Block elimination onto the coupling rows: factor once, solve often."""

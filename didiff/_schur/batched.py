@@ -1,0 +1,119 @@
+"""Dense kernels over a leading axis of blocks. An axis of length 1 stands for a matrix that all blocks share."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+# Up to this size, a factorisation written out entry by entry beats a LAPACK call for each block.
+UNROLLED = 4
+
+
+def epsilon(array: Array) -> float:
+    """The rounding unit of an array's dtype."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def pivot_noise(array: Array) -> float:
+    """A pivot this small, relative to the diagonal entry that it came from, may be all rounding error."""
+    return epsilon(array) ** 0.85
+
+
+def matvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N n"]) -> Float[Array, "#N m"]:
+    """Each block's matrix times its vector."""
+    return _contract(matrix, vector, "mn")
+
+
+def rmatvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N m"]) -> Float[Array, "#N n"]:
+    """Each block's transposed matrix times its vector."""
+    return _contract(matrix, vector, "nm")
+
+
+def _contract(matrix: Array, vector: Array, axes: str) -> Array:
+    if len(matrix) == 1:
+        return einsum(f"{axes},bn->bm", matrix[0], vector)
+    if len(vector) == 1:
+        return einsum(f"b{axes},n->bm", matrix, vector[0])
+    return einsum(f"b{axes},bn->bm", matrix, vector)
+
+
+def inner(left: Float[Array, "#N i k"], right: Float[Array, "#N j k"]) -> Float[Array, "#N i j"]:
+    """Each block's left @ right.T."""
+    if len(left) == len(right) > 1 and 0 < left.shape[2] <= UNROLLED:
+        return sum(left[:, :, None, k] * right[:, None, :, k] for k in range(left.shape[2]))  # type: ignore[return-value]
+    return einsum("...ik,...jk->...ij", left, right)
+
+
+def diagonal(matrix: Float[Array, "*N n n"]) -> Float[Array, "*N n"]:
+    """Each block's diagonal, as a strided slice, which is cheaper than the gather in `jnp.diagonal`."""
+    n = matrix.shape[-1]
+    flat = matrix.reshape(*matrix.shape[:-2], n * n)
+    return lax.slice_in_dim(flat, 0, n * n, n + 1, axis=flat.ndim - 1)
+
+
+def add_diagonal(matrix: Float[Array, "#N n n"], values: Float[Array, "#N n"]) -> Float[Array, "N n n"]:
+    """Each block's matrix + diag(values)."""
+    return matrix + jnp.where(jnp.eye(matrix.shape[-1], dtype=bool)[None], values[:, None, :], 0)
+
+
+def cholesky(matrix: Float[Array, "N n n"], floor: Float[Array, "N n"]) -> Float[Array, "N n n"]:
+    """The Cholesky factor of matrix + diag(shift), with no shift unless a pivot would fall below `floor`."""
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, shift, _ = state
+        factor = lax.linalg.cholesky(add_diagonal(matrix, shift[:, None] * floor), symmetrize_input=False)
+        failed = ~jnp.all(diagonal(factor) ** 2 >= floor / 2, axis=1)
+        return factor, jnp.where(failed, 1 + 30 * shift, shift), jnp.any(failed & (shift < 1e9))
+
+    start = (jnp.zeros_like(matrix), jnp.zeros(len(matrix), matrix.dtype), jnp.array(True))
+    return lax.while_loop(lambda state: state[2], attempt, start)[0]
+
+
+def inverse_root(matrix: Float[Array, "N n n"], floor: Float[Array, "N n"]) -> Float[Array, "N n n"]:
+    """The inverse V of the Cholesky factor, so that V'V inverts the matrix, with pivots held above `floor`.
+
+    Multiplying by V costs a tenth of a batched triangular solve.
+    """
+    n = matrix.shape[-1]
+    if n == 0:
+        return matrix
+    if n <= UNROLLED:
+        return _unrolled_inverse_root(matrix, floor)
+    identity = jnp.broadcast_to(jnp.eye(n, dtype=matrix.dtype), matrix.shape)
+    return lax.linalg.triangular_solve(cholesky(matrix, floor), identity, left_side=True, lower=True)
+
+
+def _unrolled_inverse_root(matrix: Array, floor: Array) -> Array:
+    n = matrix.shape[-1]
+    L: dict[tuple[int, int], Array] = {}
+    V: dict[tuple[int, int], Array] = {}
+    for i in range(n):
+        for j in range(i):
+            L[i, j] = (matrix[:, i, j] - sum(L[i, k] * L[j, k] for k in range(j))) * V[j, j]
+        pivot = matrix[:, i, i] - sum(L[i, k] ** 2 for k in range(i))
+        V[i, i] = lax.rsqrt(jnp.maximum(jnp.abs(pivot), floor[:, i]))
+        for j in range(i):
+            V[i, j] = -V[i, i] * sum(L[i, k] * V[k, j] for k in range(j, i))
+    zero = jnp.zeros_like(V[0, 0])
+    return jnp.stack([V.get((i, j), zero) for i in range(n) for j in range(n)], axis=1).reshape(matrix.shape)
+
+
+def pivoted_lu(matrix: Float[Array, "N n n"], floor: float) -> tuple[Float[Array, "N n n"], Array]:
+    """An LU factorisation and its row order, with every pivot smaller than `floor` raised to it."""
+    factors, _, order = lax.linalg.lu(matrix)
+    pivots = diagonal(factors)
+    return add_diagonal(factors, jnp.where(jnp.abs(pivots) < floor, floor - pivots, 0)), order
+
+
+def inverse(matrix: Float[Array, "N n n"], floor: float) -> Float[Array, "N n n"]:
+    """The inverse of a general matrix with entries of order one, made regular as in `pivoted_lu`."""
+    n = matrix.shape[-1]
+    if n <= 1:
+        return 1 / jnp.where(jnp.abs(matrix) < floor, floor, matrix)
+    factors, order = pivoted_lu(matrix, floor)
+    permutation = (order[:, :, None] == jnp.arange(n, dtype=order.dtype)[None, None]).astype(matrix.dtype)
+    half = lax.linalg.triangular_solve(factors, permutation, left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(factors, half, left_side=True, lower=False)

@@ -1,0 +1,153 @@
+"""The local factor of convex blocks, in which bounds, slacks and a diagonal Hessian never enter a dense matrix.
+
+A block's Jacobian, with local rows J of compliance D and coupling rows C, is
+
+    K = [ M   J' ]      M = Hessian + diag(stiffness of the bounds)
+        [ J  -D  ]
+
+The variables go first, through M^-1 = V'V. The local rows follow, through (J M^-1 J' + D)^-1 = U'U. With
+Z = U J M^-1 C', the block adds C M^-1 C' - Z'Z to the coupling matrix. A block with many more inequalities than
+variables folds them into M instead.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .batched import add_diagonal, diagonal, einsum, epsilon, inner, inverse_root, matvec, pivot_noise, rmatvec
+from .elimination import AbstractLocalFactor
+
+
+class Derivatives(eqx.Module):
+    """The Hessian of a family's Lagrangian, dense or diagonal, and the Jacobians of its rows, equalities first."""
+
+    hessian: Float[Array, "#N n n"] | Float[Array, "#N n"]
+    local: Float[Array, "#N m n"]
+    coupling: Float[Array, "#N r n"]
+
+    @property
+    def curvature(self) -> Float[Array, "#N n"]:
+        """The diagonal of the Hessian."""
+        return self.hessian if self.hessian.ndim == 2 else diagonal(self.hessian)
+
+    def bend(self, x: Float[Array, "N n"]) -> Float[Array, "N n"]:
+        """The Hessian times x."""
+        return self.hessian * x if self.hessian.ndim == 2 else matvec(self.hessian, x)
+
+
+class Reduced(eqx.Module):
+    """A family with its variables eliminated. If M is constant, so is this, and it is computed only once."""
+
+    root: Float[Array, "#N n n"] | Float[Array, "#N n"]  # V, or for a diagonal M its inverse
+    J: Float[Array, "#N m n"]
+    C: Float[Array, "#N r n"]
+    JJ: Float[Array, "#N m m"]
+    CJ: Float[Array, "#N r m"]
+    CC: Float[Array, "#N r r"]
+    summed: bool = eqx.field(static=True)
+
+    def divide(self, x: Float[Array, "N n"]) -> Float[Array, "N n"]:
+        """M^-1 x."""
+        return self.root * x if self.root.ndim == 2 else rmatvec(self.root, matvec(self.root, x))
+
+
+def reduce(derivatives: Derivatives, stiffness: Array | None, typical: Float[Array, "N n"], summed: bool) -> Reduced:
+    """Eliminate the variables. Curvature is held above a small fraction of its `typical` size."""
+    M, J, C = derivatives.hessian, derivatives.local, derivatives.coupling
+    count, floor = len(typical), epsilon(typical) ** 0.5 * typical
+    if stiffness is not None:
+        M = M + stiffness if M.ndim == 2 else add_diagonal(M, stiffness)
+    elif len(M) == 1:
+        floor = floor.min(0, keepdims=True)
+    if M.ndim == 2:
+        root = 1 / jnp.maximum(M, floor)
+        JJ, CJ, CC = _weighted(J, root, J), _weighted(C, root, J), _weighted(C, root, C, count if summed else None)
+    else:
+        root = inverse_root(M, jnp.maximum(floor, pivot_noise(M) * diagonal(M)))
+        JV, CV = inner(J, root), inner(C, root)
+        JJ, CJ, CC = inner(JV, JV), inner(CV, JV), _total(CV, CV, count) if summed else inner(CV, CV)
+    return Reduced(root, J, C, JJ, CJ, CC, summed)
+
+
+def _total(left: Array, right: Array, count: int) -> Array:
+    """The sum of left @ right.T over `count` blocks, with no (N, r, r) array."""
+    return einsum("bik,bjk->ij", left, right)[None] * (count // len(left))
+
+
+def _weighted(left: Array, weights: Array, right: Array, count: int | None = None) -> Array:
+    """left @ diag(weights) @ right.T, summed over blocks if their `count` is given. Shared matrices stay shared."""
+    shared = len(left) == len(right) == 1
+    if count is not None and shared:
+        return inner(left * jnp.broadcast_to(weights, (count, weights.shape[1])).sum(0)[None, None], right)
+    if count is not None:
+        return _total(left * weights[:, None, :], right, count)
+    if shared and right.shape[1] < len(weights):
+        return einsum("bk,ijk->bij", weights, left[0, :, None] * right[0, None])
+    return inner(left * weights[:, None, :], right)
+
+
+class ConvexFactor(AbstractLocalFactor):
+    """Solves for a pair: the variables, and the multipliers of the local rows. K is symmetric."""
+
+    reduced: Reduced
+    U: Float[Array, "N m m"]
+    Zt: Float[Array, "N r m"]
+
+    def terms(self) -> tuple[Array, Array]:
+        Zt, CC = self.Zt, self.reduced.CC
+        ZZ = _total(Zt, Zt, len(Zt)) if self.reduced.summed else inner(Zt, Zt)
+        return CC - ZZ, jnp.broadcast_to(diagonal(CC), ZZ.shape[:2])
+
+    def condense(self, rhs: tuple[Array, Array], transpose: bool) -> tuple[tuple[Array, Array], Array]:
+        force, target = rhs
+        free = self.reduced.divide(force)
+        half = matvec(self.U, matvec(self.reduced.J, free) - target)
+        return (force, half), matvec(self.reduced.C, free) - matvec(self.Zt, half)
+
+    def expand(self, work: tuple[Array, Array], y: Array, transpose: bool) -> tuple[Array, Array]:
+        force, half = work
+        multipliers = rmatvec(self.U, half - rmatvec(self.Zt, y))
+        left = force - rmatvec(self.reduced.J, multipliers) - rmatvec(self.reduced.C, y)
+        return self.reduced.divide(left), multipliers
+
+
+def factor_rows(reduced: Reduced, compliance: Float[Array, "N m"], typical: Float[Array, "N m"]) -> ConvexFactor:
+    """Eliminate the local rows. `typical` is a size of the diagonal of J M^-1 J' for rows that have none."""
+    noise = pivot_noise(compliance) * (diagonal(reduced.JJ) + typical)
+    U = inverse_root(add_diagonal(reduced.JJ, compliance + noise), noise / 2)
+    return ConvexFactor(reduced, U, inner(reduced.CJ, U))
+
+
+class FoldedFactor(AbstractLocalFactor):
+    """A `ConvexFactor` whose M includes G' diag(weights) G, for the inequality rows G."""
+
+    rest: ConvexFactor
+    G: Float[Array, "#N ineq n"]
+    weights: Float[Array, "N ineq"]
+
+    def terms(self) -> tuple[Array, Array]:
+        return self.rest.terms()
+
+    def condense(self, rhs: tuple[Array, Array], transpose: bool) -> tuple[tuple, Array]:
+        force, target = rhs
+        eq, ineq = jnp.split(target, [self.rest.U.shape[1]], axis=1)
+        work, term = self.rest.condense((force + rmatvec(self.G, self.weights * ineq), eq), transpose)
+        return (work, ineq), term
+
+    def expand(self, work: tuple, y: Array, transpose: bool) -> tuple[Array, Array]:
+        x, eq = self.rest.expand(work[0], y, transpose)
+        return x, lax.concatenate([eq, self.weights * (matvec(self.G, x) - work[1])], 1)
+
+
+def should_fold(variables: int, inequalities: int) -> bool:
+    """Whether a matrix over the variables is much smaller than one over the rows."""
+    return inequalities > 2 * variables + 4
+
+
+def fold(derivatives: Derivatives, equalities: int, weights: Float[Array, "N ineq"]) -> tuple[Derivatives, Array]:
+    """The derivatives with the inequality rows moved into the Hessian, and those rows."""
+    A, G = jnp.split(derivatives.local, [equalities], axis=1)
+    penalty, hessian = _weighted(G.mT, weights, G.mT), derivatives.hessian
+    hessian = add_diagonal(penalty, hessian) if hessian.ndim == 2 else penalty + hessian
+    return Derivatives(hessian, A, derivatives.coupling), G

@@ -1,0 +1,1 @@
+"""Solvers for the coupling system that is left when every block is eliminated."""

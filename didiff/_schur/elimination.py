@@ -1,0 +1,89 @@
+"""The one kernel behind every Newton step, polishing and every derivative.
+
+With local Jacobians K_i, and weights a and b on the coupling rows, it solves
+
+    K_i u_i + E_i y                = r_i     for every block i
+    a * sum_i C_i u_i  -  b * y    = r
+
+by eliminating each u_i. That leaves the Schur complement, which is the paper's coupling matrix up to row scaling:
+
+    S = a * sum_i C_i K_i^-1 E_i + diag(b),        S y = a * sum_i C_i K_i^-1 r_i - r.
+
+All factors are regularised, so they exist even where a K_i or S is singular. `refine` removes the bias.
+"""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._problem.graph import Graph
+from .batched import pivot_noise
+from .coupling.base import AbstractCoupling, CouplingSystem
+
+
+class AbstractLocalFactor(eqx.Module):
+    """The factored Jacobians of one family's blocks."""
+
+    @abc.abstractmethod
+    def terms(self) -> tuple[Float[Array, "#N r r"], Float[Array, "#N r"]]:
+        """C_i K_i^-1 E_i, summed if the family is uniform, and the size of its diagonal before any cancellation."""
+
+    @abc.abstractmethod
+    def condense(self, rhs: Any, transpose: bool) -> tuple[Any, Float[Array, "N r"]]:
+        """Work to keep for `expand`, and C_i K_i^-1 r_i."""
+
+    @abc.abstractmethod
+    def expand(self, work: Any, y: Float[Array, "#N r"], transpose: bool) -> Any:
+        """K_i^-1 (r_i - E_i y)."""
+
+
+class CouplingRows(eqx.Module):
+    """The weights of the coupling rows, and a typical size of the diagonal of S for rows that have none."""
+
+    b: Float[Array, " rows"]
+    typical: Float[Array, " rows"]
+    a: Float[Array, " rows"] | None = None  # None is one, and promises that S is symmetric.
+
+
+class Elimination(eqx.Module):
+    """The factored system."""
+
+    blocks: tuple[AbstractLocalFactor, ...]
+    a: Float[Array, " rows"] | float
+    scale: Float[Array, " rows"]
+    coupling: AbstractCoupling
+    state: Any
+    graph: Graph = eqx.field(static=True)
+
+    def solve(self, local: Sequence[Any], rhs: Float[Array, " rows"], transpose: bool = False) -> tuple[list, Array]:
+        """Each family's u, and y. `local` holds each family's right-hand side."""
+        work, terms = zip(*(f.condense(r, transpose) for f, r in zip(self.blocks, local, strict=True)), strict=True)
+        before, after = (1.0, self.a) if transpose else (self.a, 1.0)
+        y = before * self.graph.scatter(terms) - rhs
+        if self.graph.size:
+            y = self.scale * self.coupling.solve(self.state, self.scale * y, transpose)
+        shares = self.graph.gather(after * y)
+        return [f.expand(w, share, transpose) for f, w, share in zip(self.blocks, work, shares, strict=True)], y
+
+
+def eliminate(
+    graph: Graph, blocks: Sequence[AbstractLocalFactor], rows: CouplingRows, coupling: AbstractCoupling
+) -> Elimination:
+    """Assemble S from the blocks' terms, scale it to a diagonal of order one, and factor it."""
+    if not graph.size:
+        return Elimination(tuple(blocks), 1.0, rows.b, coupling, None, graph)
+    terms, sizes = zip(*(block.terms() for block in blocks), strict=True)
+    a = 1.0 if rows.a is None else rows.a
+    size = a * (graph.scatter(sizes) + rows.typical)
+    scale = lax.rsqrt(size + rows.b)
+    scaled = tuple(
+        left[:, :, None] * term * right[:, None, :]
+        for left, term, right in zip(graph.gather(a * scale), terms, graph.gather(scale), strict=True)
+    )
+    system = CouplingSystem(scaled, (rows.b + pivot_noise(size) * size) * scale**2, graph, rows.a is None)
+    return Elimination(tuple(blocks), a, scale, coupling, coupling.factor(system), graph)

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def data_dir() -> Path:
+    """The folder of public data sets, which are not part of the repository."""
+    folder = os.environ.get("DIDIFF_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs public data: set DIDIFF_DATA to the folder that holds it")
+    return Path(folder)
