@@ -1,0 +1,34 @@
+"""Solve and differentiate problems made of many convex subproblems tied by coupling constraints."""
+
+from ._layer import Layer
+from ._model.complementarity import complementarity
+from ._problem.blocks import ConvexBlocks, Diagonal, KKTBlocks, QPBlocks
+from ._problem.problem import Problem
+from ._schur.coupling.banded import Banded
+from ._schur.coupling.dense import Dense
+from ._solution import Local, Solution, Status
+from ._solve import solve
+from ._solvers.dual_decomposition import DualDecomposition
+from ._solvers.given import Given
+from ._solvers.interior_point import InteriorPoint
+from ._solvers.newton import Newton
+
+__all__ = [
+    "Banded",
+    "ConvexBlocks",
+    "Dense",
+    "Diagonal",
+    "DualDecomposition",
+    "Given",
+    "InteriorPoint",
+    "KKTBlocks",
+    "Layer",
+    "Local",
+    "Newton",
+    "Problem",
+    "QPBlocks",
+    "Solution",
+    "Status",
+    "complementarity",
+    "solve",
+]

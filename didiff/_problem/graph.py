@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 
 class Rows:
@@ -88,12 +88,17 @@ class Graph:
         """Whether all blocks of a family touch every row, in order."""
         return np.array_equal(self.rows[family].array, np.arange(self.size)[None])
 
-    def real_blocks(self, family: int) -> Bool[Array, " N"] | None:
-        """Which blocks on this device are not padding. None if there is no padding."""
-        count = self.local_count(family)
-        if count * self.devices == self.counts[family]:
-            return None
-        return lax.axis_index(self.axis) * count + jnp.arange(count, dtype=jnp.int32) < self.counts[family]
+    def without_padding(self, arrays: Sequence[Array], fill: float = 0) -> list[Array]:
+        """One array for each family, with `fill` for the blocks that only pad a device."""
+
+        def masked(family: int, array: Array) -> Array:
+            count = self.local_count(family)
+            if count * self.devices == self.counts[family]:
+                return array
+            real = lax.axis_index(self.axis) * count + jnp.arange(count, dtype=jnp.int32) < self.counts[family]
+            return jnp.where(real.reshape(count, *[1] * (array.ndim - 1)), array, fill)
+
+        return [masked(family, array) for family, array in enumerate(arrays)]
 
     def local_rows(self, family: int, renumbered: np.ndarray | None = None) -> Int[Array, "#N r"]:
         """The rows of this device's blocks, optionally renumbered. "No row" is a number beyond every array."""
@@ -139,14 +144,24 @@ class Graph:
         """The sum over devices."""
         return value if self.axis is None else lax.psum(value, self.axis)
 
-    def max(self, value: Array) -> Array:
-        """The maximum over devices, with NaN counted as infinite."""
-        value = jnp.where(jnp.isnan(value), jnp.inf, value)
+    def total(self, values: Array) -> Array:
+        """The sum over the last axis on all devices. A coupling row counts once for each device."""
+        return self.sum(values.sum(-1))
+
+    def mean(self, values: Array, where: Array | None = None) -> Array:
+        """The mean over the last axis on all devices, or zero if there is nothing to average."""
+        if where is None:
+            return self.total(values) / max(values.shape[-1] * self.devices, 1)
+        return self.total(jnp.where(where, values, 0)) / jnp.maximum(self.total(where.astype(values.dtype)), 1)
+
+    def max(self, values: Array) -> Array:
+        """The largest entry on all devices, at least zero, with NaN counted as infinite."""
+        value = jnp.max(jnp.where(jnp.isnan(values), jnp.inf, values), initial=0)
         return value if self.axis is None else lax.pmax(value, self.axis)
 
-    def any(self, flag: Array) -> Array:
-        """Whether a flag is set on any device."""
-        return flag if self.axis is None else self.sum(flag.astype(jnp.int32)) > 0
+    def any(self, flags: Array) -> Array:
+        """Whether any flag is set on any device."""
+        return flags.any() if self.axis is None else self.sum(flags.any().astype(jnp.int32)) > 0
 
     def incidence(self) -> sp.csr_array:
         """The boolean matrix of blocks against rows. A uniform family is one block here."""

@@ -7,13 +7,14 @@ costs time and never accuracy.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .traced import Traced
+from .traced import Program
 
 _NOBODY, _SEVERAL = -1, -2
 
@@ -46,9 +47,10 @@ class Dependence:
 _CONSTANT = Dependence(0, True, _NOBODY)
 
 
-def dependence(function: Traced, variables: int) -> Dependence:
-    """How all outputs together depend on the function's first `variables` input arrays."""
-    jaxpr = function.program.jaxpr
+@lru_cache(maxsize=256)
+def dependence(program: Program, variables: int) -> Dependence:
+    """How all outputs together depend on the program's first `variables` input arrays."""
+    jaxpr = program.jaxpr
     inputs, start = [_CONSTANT] * len(jaxpr.invars), 0
     for position, var in enumerate(jaxpr.invars[:variables]):
         shape = var.aval.shape  # type: ignore[attr-defined]

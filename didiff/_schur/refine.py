@@ -1,69 +1,146 @@
-"""Turn a regularised or approximate solver into an exact one, by iterating on the true system."""
+"""Turn regularised factors into an exact solver, by iterating on the true system."""
 
+import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._problem.graph import Graph
 from .batched import epsilon
+from .elimination import Elimination
 
 Vector = Float[Array, " size"]
+Operator = Callable[[Vector], Vector]
 
-MAX_PASSES = 40
-PATIENCE = 4  # passes that may go by without progress
+MAX_PASSES = 60
+PATIENCE = 5  # passes that may go by without progress
 
 
-class _State(NamedTuple):
+def damping(array: Array) -> float:
+    """The regularisation of the constraints, relative to their units, for factors that will be refined."""
+    return epsilon(array) ** 0.65
+
+
+class AbstractSystem(eqx.Module):
+    """The Jacobian of a problem's optimality conditions, with its regularised factors."""
+
+    elimination: Elimination
+
+    @abc.abstractmethod
+    def apply(self, u: Vector, transpose: bool) -> Vector:
+        """The true Jacobian times u."""
+
+    @abc.abstractmethod
+    def approximate(self, rhs: Vector, transpose: bool) -> Vector:
+        """One solve with the factors."""
+
+    @abc.abstractmethod
+    def scales(self) -> tuple[Vector, Vector]:
+        """Factors for the rows and for the columns that bring the Jacobian's entries to order one."""
+
+    def head_start(self, rhs: Vector) -> Vector | None:
+        """A part of the solution that the factors would lose to rounding."""
+        return None
+
+    def refined(self, rhs: Vector, passes: Any) -> tuple[Vector, Array]:
+        """The solution after at most so many passes, and the norm of its scaled residual."""
+        operator, approximate, rows, columns = self._scaled(False)
+        rhs, graph = rows * rhs, self.elimination.graph
+        end = _iterate(operator, approximate, rhs, epsilon(rhs) ** 0.8 * _norm(rhs, graph), passes, False, graph)
+        return columns * end.solution, end.norm
+
+    def solve(self, rhs: Vector, transpose: bool) -> tuple[Vector, Bool[Array, ""]]:
+        """The solution, and whether it was found. What no solution can meet is left out of the right-hand side."""
+        start = self.head_start(rhs)
+        if start is not None:
+            rhs = rhs - self.apply(start, transpose)
+        if self.elimination.coupling.truncated:
+            u, ok = self.approximate(rhs, transpose), jnp.array(True)
+        else:
+            operator, approximate, rows, columns = self._scaled(transpose)
+            rhs, graph = rows * rhs, self.elimination.graph
+            size = graph.max(jnp.abs(rhs))
+            u, ok = _pseudo_solve(operator, approximate, rhs / jnp.where(size > 0, size, 1), graph)
+            u, ok = size * columns * u, ok | ~jnp.isfinite(size)  # A NaN that came in is not this solve's failure.
+        return u if start is None else u + start, ok
+
+    def _scaled(self, transpose: bool) -> tuple[Operator, Operator, Vector, Vector]:
+        rows, columns = self.scales()[:: -1 if transpose else 1]
+        return (
+            lambda u: rows * self.apply(columns * u, transpose),
+            lambda rhs: self.approximate(rhs / rows, transpose) / columns,
+            rows,
+            columns,
+        )
+
+
+class _Pass(NamedTuple):
     solution: Vector
     residual: Vector
     direction: Vector
     image: Vector  # of the direction under the operator, with norm one
-    norm: Array
+    norm: Array  # of the residual
+    change: Array  # the norm of the last image
     passes: Array
     idle: Array
 
 
-def refine(
-    operator: Callable[[Vector], Vector], approximate: Callable[[Vector], Vector], rhs: Vector, graph: Graph
-) -> tuple[Vector, Bool[Array, ""]]:
-    """Solve operator(u) = rhs, and say whether that worked. The system must be scaled to entries of order one.
+def _norm(vector: Vector, graph: Graph) -> Array:
+    return jnp.sqrt(graph.total(vector**2))
 
-    The first pass is the approximate solve. Each later one moves along the approximate solution for the residual,
-    made orthogonal to the last move, as far as is best (Orthomin). Unlike plain refinement, this also converges
-    where the regularisation is larger than some singular values.
+
+def _iterate(
+    operator: Operator, approximate: Operator, rhs: Vector, target: Array, passes: Any, plain: Any, graph: Graph
+) -> _Pass:
+    """Reduce the norm of the residual to `target`.
+
+    A `plain` pass, as the first always is, adds the approximate solution for the residual. Any other makes that
+    orthogonal to the last move, and goes as far as is best (Orthomin). This also converges where the regularisation
+    is larger than some singular values.
     """
-    eps = epsilon(rhs)
-    size = graph.max(jnp.max(jnp.abs(rhs)))
-    rhs = rhs / jnp.where(size > 0, size, 1)
 
-    def dot(left: Vector, right: Vector) -> Array:
-        return graph.sum(jnp.sum(left * right))
+    def unfinished(state: _Pass) -> Array:
+        return (state.norm > target) & (state.passes < passes) & (state.idle < PATIENCE)
 
-    def unfinished(state: _State) -> Array:
-        return (state.norm > eps**0.8 * start) & (state.passes < MAX_PASSES) & (state.idle < PATIENCE)
-
-    def improve(state: _State) -> _State:
+    def improve(state: _Pass) -> _Pass:
         direction = approximate(state.residual)
         image = operator(direction)
-        overlap = dot(image, state.image)
+        overlap = graph.total(image * state.image)
         direction, image = direction - overlap * state.direction, image - overlap * state.image
-        length = dot(image, image)
+        length, whole = _norm(image, graph), plain | (state.passes == 0)
         # In the null space of a singular operator the image is rounding error, and following it would explode.
-        real = length > (4 * eps) ** 2 * dot(direction, direction)
-        first = state.passes == 0
-        step = jnp.where(first, 1, jnp.where(real, dot(image, state.residual) / length, 0))
-        residual = state.residual - step * image
-        norm = jnp.sqrt(dot(residual, residual))
-        keep = jnp.where(real & ~first, lax.rsqrt(length), 0)
-        idle = jnp.where(first | (norm < 0.9 * state.norm), 0, state.idle + jnp.where(real, 1, PATIENCE))
-        solution = state.solution + step * direction
-        return _State(solution, residual, keep * direction, keep * image, norm, state.passes + 1, idle)
+        real = length > epsilon(rhs) ** 0.8 * _norm(direction, graph)
+        keep = jnp.where(real & ~whole, 1 / length, 0)
+        step = jnp.where(whole, 1, keep * graph.total(image * state.residual) * keep)
+        solution, residual = state.solution + step * direction, state.residual - step * image
+        norm = _norm(residual, graph)
+        idle = jnp.where(whole | (norm < 0.9 * state.norm), 0, state.idle + jnp.where(real, 1, PATIENCE))
+        return _Pass(solution, residual, keep * direction, keep * image, norm, length, state.passes + 1, idle)
 
-    zero, start = jnp.zeros_like(rhs), jnp.sqrt(dot(rhs, rhs))
-    end = lax.while_loop(unfinished, improve, _State(zero, rhs, zero, zero, start, jnp.array(0), jnp.array(0)))
-    # The residual is updated, not recomputed, so it does not show the rounding error of a huge solution.
-    error = end.norm + eps * jnp.sqrt(dot(end.solution, end.solution))
-    return size * end.solution, error <= eps**0.4 * start
+    zero, norm = jnp.zeros_like(rhs), _norm(rhs, graph)
+    return lax.while_loop(unfinished, improve, _Pass(zero, rhs, zero, zero, norm, norm, jnp.array(0), jnp.array(0)))
+
+
+def _pseudo_solve(operator: Operator, approximate: Operator, rhs: Vector, graph: Graph) -> tuple[Vector, Array]:
+    """Solve, and if that fails, take out the part of the right-hand side that is out of range and solve again.
+
+    Plain passes remove all that is in range. What they then leave unchanged belongs to singular values far below the
+    regularisation. The second probe takes out the rounding error of the first.
+    """
+    eps, size = epsilon(rhs), _norm(rhs, graph)
+
+    def run(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        stage, rhs, _, _ = state
+        probing = (stage == 1) | (stage == 2)
+        end = _iterate(operator, approximate, rhs, eps**0.8 * size, jnp.where(probing, 4, MAX_PASSES), probing, graph)
+        stuck = probing & (end.change < eps**0.11 * end.norm)
+        # The residual is updated, not recomputed, so it does not show the rounding error of a huge solution.
+        ok = ~probing & (end.norm + eps * _norm(end.solution, graph) <= eps**0.4 * size)
+        last = ok | ((stage == 1) & ~stuck)
+        return jnp.where(last, 4, stage + 1), jnp.where(stuck, rhs - end.residual, rhs), end.solution, ok
+
+    return lax.while_loop(lambda state: state[0] < 4, run, (jnp.array(0), rhs, rhs, jnp.array(False)))[2:]

@@ -52,8 +52,8 @@ class AbstractCoupling(eqx.Module):
 
     @property
     def advice(self) -> str:
-        """What to try if this solver may be the reason why a derivative's linear solve failed."""
-        return ""
+        """What to try if the linear solve for a derivative fails."""
+        return "The system is too ill-conditioned: try float64, a small quadratic term, or `smoothing`."
 
 
 def check_size(solver: str, what: str, needed: int, limit: float, alternative: str) -> None:
@@ -63,4 +63,11 @@ def check_size(solver: str, what: str, needed: int, limit: float, alternative: s
             f"`{solver}` would need {needed / 2**30:.3g} GiB for {what}, above its limit of {limit / 2**30:.3g} GiB. "
             f"Use {alternative} as the `coupling` of the solver, as in `InteriorPoint(coupling=...)`, or lift the "
             f"limit with `{solver}(max_bytes=...)`."
+        )
+
+
+def check_coupling(coupling: Any) -> None:
+    if coupling is not None and not isinstance(coupling, AbstractCoupling):
+        raise TypeError(
+            f"`coupling` must be None, `Dense()`, `Banded()`, `Overlap(omega)` or `Krylov()`, but is {coupling!r}."
         )

@@ -1,0 +1,81 @@
+"""The derivative rule.
+
+The solution u satisfies residual(problem, u) = 0, so by the implicit function theorem
+
+    (d residual / d u) du = -(d residual / d problem) dproblem.
+
+The matrix on the left is solved through its Schur complement on the coupling rows. The rule calls itself for u, and
+gives JAX the true matrix beside its factors, so that it can be differentiated again to any order.
+"""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from ._model.found import AbstractFound
+from ._problem.lowering import Lowered
+from ._schur.coupling.base import AbstractCoupling
+from ._schur.refine import Vector
+
+FAILED = "The problem was solved, but the linear solve for its derivative did not converge. "
+
+
+@eqx.filter_custom_jvp
+def forward_mode(problem: Lowered, found: AbstractFound, coupling: AbstractCoupling, *, throw: bool) -> Vector:
+    """The solution that was found, as a differentiable function of the problem."""
+    return found.u
+
+
+@forward_mode.def_jvp
+def _tangent(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, Vector]:
+    problem, found, coupling = primals
+    u = forward_mode(problem, found, coupling, throw=throw)
+    _, drift = eqx.filter_jvp(lambda problem: found.residual(problem, u), (problem,), tangents[:1])
+    if drift is None:
+        return u, jnp.zeros_like(u)
+    system, graph, coupled = found.system(coupling), problem.graph, found.coupled()
+
+    def multiply(du: Vector) -> Vector:
+        return jax.jvp(partial(found.residual, problem), [u], [du])[1]
+
+    def solve(_: Any, rhs: Vector, transpose: bool) -> Vector:
+        # Every device has a copy of the coupling multipliers. Their cotangent is the sum over the copies.
+        shared = transpose and graph.axis is not None
+        if shared:
+            rhs = rhs.at[coupled].set(graph.sum(rhs[coupled]))
+        du, ok = system.solve(jnp.where(found.ok, rhs, 0), transpose)
+        if shared:
+            du = du.at[coupled].divide(graph.devices)
+        if throw:
+            return eqx.error_if(du, found.ok & ~ok, FAILED + coupling.advice)
+        return jnp.where(ok, du, jnp.nan)
+
+    return u, lax.custom_linear_solve(multiply, -drift, partial(solve, transpose=False), partial(solve, transpose=True))
+
+
+@eqx.filter_custom_vjp
+def reverse_mode(problem: Lowered, found: AbstractFound, coupling: AbstractCoupling, *, throw: bool) -> Vector:
+    """As `forward_mode`, but the system is factored only in the backward pass."""
+    return found.u
+
+
+@reverse_mode.def_fwd
+def _forward_pass(perturbed: PyTree, *args: Any, throw: bool) -> tuple[Vector, None]:
+    return forward_mode(*args, throw=throw), None
+
+
+@reverse_mode.def_bwd
+def _backward_pass(_: None, cotangent: Vector, perturbed: PyTree, problem: Lowered, *args: Any, throw: bool) -> PyTree:
+    varied, rest = eqx.partition(problem, perturbed)
+    u, pull_back = jax.vjp(lambda varied: forward_mode(eqx.combine(varied, rest), *args, throw=throw), varied)
+    return pull_back(jnp.zeros_like(u) if cotangent is None else cotangent)[0]
+
+
+def gated(ok: Bool[Array, ""], tree: PyTree) -> PyTree:
+    """The same values, through which no derivative passes unless `ok`: not even a NaN."""
+    return jax.tree.map(lambda x: jnp.where(ok, x, lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x, tree)

@@ -1,0 +1,57 @@
+"""The one test that a point must pass to be called a solution of a convex problem.
+
+Each equation is compared with the size of its own terms. A point that passes solves exactly a problem whose data
+differ by about that fraction, entry by entry, whatever their units.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._schur.batched import epsilon
+from .convex import Point
+from .setting import Setting
+from .units import Units
+
+
+class Errors(NamedTuple):
+    """Relative errors. `gap` is that of the objective, and rules out points that pass only by being huge."""
+
+    primal: Float[Array, ""]
+    dual: Float[Array, ""]
+    complementarity: Float[Array, ""]
+    gap: Float[Array, ""]
+    margin: Float[Array, ""]
+
+    def within(self, tol: Array | float) -> Array:
+        return (jnp.maximum(self.primal, self.dual) <= tol) & (self.complementarity <= tol) & (self.gap <= 100 * tol)
+
+
+def inspect(setting: Setting, point: Point, units: Units) -> Errors:
+    """The errors of a point whose inequality multipliers are nonnegative."""
+    layout, graph, inequality = setting.model.layout, setting.graph, setting.inequality
+    at, jacobian = setting.evaluate(point), setting.model.jacobian(point)
+    eps, sizes, x, y = epsilon(point.x), jacobian.map(jnp.abs), jnp.abs(point.x), jnp.abs(point.y)
+    rows, lower, upper = layout.split(y)
+
+    # An equation whose terms are all zero still has rounding error from the rest of the problem.
+    here = units.fitted(x, at.gradient, jacobian.curvature, graph)
+    primal_floor, dual_floor = jnp.minimum(units.c, here.c), jnp.minimum(units.gradient, here.gradient)
+    primal_size = layout.join(sizes.push(x), x, x) + jnp.abs(at.c) + eps**0.2 * primal_floor
+    # Multipliers of dependent rows can be huge and cancel, which must not excuse any error at all.
+    reaction = jnp.minimum(sizes.pull(rows) + lower + upper, eps**-0.3 * dual_floor)
+    dual_size = jnp.abs(at.gradient) + sizes.bend(x) + reaction + eps**0.2 * dual_floor
+
+    ideal = jnp.where(inequality & (setting.smoothing > 0), setting.smoothing / y, 0)  # the slack that y asks for
+    slack, miss = -at.c - ideal, jnp.abs(at.c + ideal)
+    one_sided = inequality & (setting.smoothing == 0)
+    work = graph.total(x * (jnp.abs(at.gradient) + jnp.abs(jacobian.bend(point.x)))) + eps**0.2 * jnp.minimum(units.f, here.f)
+    nearness = jnp.where(inequality, jnp.maximum(-at.c / here.c, y / here.y), 1)
+    return Errors(
+        primal=graph.max(jnp.where(one_sided, -slack, miss) / primal_size),
+        dual=graph.max(jnp.abs(at.stationarity) / dual_size),
+        complementarity=graph.max(jnp.where(one_sided, miss / primal_size * y / (y + here.y), 0)),
+        gap=(graph.total(jnp.abs(at.stationarity) * x) + graph.total(miss * y)) / work,
+        margin=1 - graph.max(1 - nearness),
+    )

@@ -1,0 +1,111 @@
+"""A whole convex problem as two flat vectors, so that a solver reads as if there were no blocks.
+
+x holds the variables of all families. A vector over constraints holds each family's local rows, the coupling rows,
+the lower bounds and the upper bounds, in this order. Every constraint reads c(x) = 0 or c(x) <= 0.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._problem.graph import Graph
+from .._problem.packing import split
+from .._schur.batched import matvec, rmatvec
+from .._schur.convex_factor import Derivatives
+
+Primal = Float[Array, " variables"]
+Dual = Float[Array, " constraints"]
+Rows = Float[Array, " rows"]  # the constraints that are no bounds
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Attributes:
+    sizes: the number of variables, equalities and inequalities in a block of each family.
+    bounded: whether any family has lower bounds, and upper bounds.
+    """
+
+    graph: Graph
+    sizes: tuple[tuple[int, int, int], ...]
+    bounded: tuple[bool, bool]
+
+    @property
+    def counts(self) -> list[int]:
+        return [self.graph.local_count(family) for family in range(len(self.sizes))]
+
+    @property
+    def variables(self) -> int:
+        return sum(count * n for count, (n, _, _) in zip(self.counts, self.sizes, strict=True))
+
+    def blocks(self, x: Primal) -> list[Float[Array, "N n"]]:
+        """Each family's variables."""
+        return cut(x, [(count, n) for count, (n, _, _) in zip(self.counts, self.sizes, strict=True)])
+
+    def families(self, rows: Rows) -> tuple[list[Float[Array, "N m"]], Float[Array, " coupling"]]:
+        """Each family's local rows, and the coupling rows."""
+        shapes = [(count, eq + ineq) for count, (_, eq, ineq) in zip(self.counts, self.sizes, strict=True)]
+        *local, coupling = cut(rows, [*shapes, (1, self.graph.size)])
+        return local, coupling[0]
+
+    def multipliers(self, rows: Rows) -> list[tuple[Float[Array, "N m"], Float[Array, "#N r"]]]:
+        """For each family, the entries of its local rows and of the coupling rows that its blocks touch."""
+        local, coupling = self.families(rows)
+        return list(zip(local, self.graph.gather(coupling), strict=True))
+
+    def split(self, y: Dual) -> tuple[Rows, Primal, Primal]:
+        """The rows, the lower bounds and the upper bounds. Bounds that the problem lacks are zero."""
+        widths = [self.variables * present for present in self.bounded]
+        rows, *bounds = split(y, [len(y) - sum(widths), *widths])
+        lower, upper = (bound if len(bound) else jnp.zeros(self.variables, y.dtype) for bound in bounds)
+        return rows, lower, upper
+
+    def join(self, rows: Rows, lower: Primal, upper: Primal) -> Dual:
+        """The inverse of `split`."""
+        return join([rows, *(bound for bound, present in zip((lower, upper), self.bounded, strict=True) if present)])
+
+
+class Jacobian(eqx.Module):
+    """The Hessian of the Lagrangian and the Jacobian J of the rows, as operators on flat vectors."""
+
+    families: tuple[Derivatives, ...]
+    layout: Layout = eqx.field(static=True)
+
+    @property
+    def curvature(self) -> Primal:
+        """The diagonal of the Hessian."""
+        pairs = zip(self.layout.counts, self.families, strict=True)
+        return join([jnp.broadcast_to(f.curvature, (count, f.curvature.shape[1])) for count, f in pairs])
+
+    def bend(self, x: Primal) -> Primal:
+        """The Hessian times x."""
+        return join([f.bend(part) for f, part in zip(self.families, self.layout.blocks(x), strict=True)])
+
+    def push(self, x: Primal) -> Rows:
+        """J x."""
+        pairs = list(zip(self.families, self.layout.blocks(x), strict=True))
+        coupling = self.layout.graph.scatter([matvec(f.coupling, part) for f, part in pairs])
+        return join([*(matvec(f.local, part) for f, part in pairs), coupling])
+
+    def pull(self, y: Rows) -> Primal:
+        """J' y."""
+        pairs = zip(self.families, self.layout.multipliers(y), strict=True)
+        return join([rmatvec(f.local, local) + rmatvec(f.coupling, shares) for f, (local, shares) in pairs])
+
+    def map(self, function: Callable[[Array], Array]) -> "Jacobian":
+        """With a function applied to every matrix."""
+        return jax.tree.map(function, self)
+
+
+def join(parts: Sequence[Array]) -> Float[Array, " size"]:
+    """Arrays laid end to end."""
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+def cut(vector: Array, shapes: Sequence[tuple[int, int]]) -> list[Array]:
+    """The inverse of `join`."""
+    pieces = split(vector, [rows * columns for rows, columns in shapes])
+    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]

@@ -1,0 +1,149 @@
+"""The values and derivatives of one convex family, for all its blocks at once."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.families import AbstractFamily, FunctionFamily
+from .._problem.packing import ravel, stack_rows
+from .._schur.batched import epsilon, matvec, rmatvec
+from .._schur.convex_factor import Derivatives
+
+Variables = Float[Array, "N n"]
+Multipliers = tuple[Float[Array, "N m"], Float[Array, "#N r"]]  # of the local rows, and of the coupling rows
+
+
+class AbstractPiece(eqx.Module):
+    """Attributes:
+    x0: the user's start, which may lie outside the bounds.
+    """
+
+    x0: Float[Array, "1 n"]
+    lower: Float[Array, "#N n"] | None
+    upper: Float[Array, "#N n"] | None
+
+    @abc.abstractmethod
+    def objective(self, x: Variables) -> Float[Array, " N"]:
+        """Each block's cost."""
+
+    @abc.abstractmethod
+    def constraints(self, x: Variables) -> tuple[Float[Array, "N m"], Float[Array, "N r"]]:
+        """The local rows and the coupling terms, equalities first."""
+
+    @abc.abstractmethod
+    def slopes(self, x: Variables, y: Multipliers) -> tuple[Variables, Variables]:
+        """The gradient of the objective, and that of the rows weighted by their multipliers."""
+
+    @abc.abstractmethod
+    def derivatives(self, x: Variables, y: Multipliers) -> Derivatives:
+        """The Hessian of the Lagrangian and the Jacobians of the rows."""
+
+    def box(self, shape: tuple[int, ...]) -> tuple[Variables, Variables]:
+        """Both bounds in full, infinite where there is none."""
+        lower = -jnp.inf if self.lower is None else self.lower
+        upper = jnp.inf if self.upper is None else self.upper
+        return jnp.full(shape, lower, self.x0.dtype), jnp.full(shape, upper, self.x0.dtype)
+
+    def start(self, count: int) -> Variables:
+        """`x0`, with every entry that is not strictly inside its bounds moved well inside."""
+        lower, upper = lax.stop_gradient(self.box((count, self.x0.shape[1])))
+
+        def depth(bound: Array) -> Array:
+            return jnp.minimum((upper - lower) / 2, jnp.maximum(1, jnp.abs(bound) / 100))
+
+        x = jnp.where(self.x0 >= upper - clearance(upper), upper - depth(upper), self.x0)
+        return jnp.where(self.x0 <= lower + clearance(lower), lower + depth(lower), x)
+
+
+class Quadratic(AbstractPiece):
+    """A quadratic objective and affine rows: constant `matrices`, and the values at x = 0."""
+
+    matrices: Derivatives
+    q: Float[Array, "#N n"]
+    rows: Float[Array, "#N m"]
+    terms: Float[Array, "#N r"] | None = None
+
+    def objective(self, x: Variables) -> Array:
+        return jnp.sum(x * (self.matrices.bend(x) / 2 + self.q), axis=1)
+
+    def constraints(self, x: Variables) -> tuple[Array, Array]:
+        terms = matvec(self.matrices.coupling, x)
+        return matvec(self.matrices.local, x) + self.rows, terms if self.terms is None else terms + self.terms
+
+    def slopes(self, x: Variables, y: Multipliers) -> tuple[Variables, Variables]:
+        reaction = rmatvec(self.matrices.local, y[0]) + rmatvec(self.matrices.coupling, y[1])
+        return self.matrices.bend(x) + self.q, reaction
+
+    def derivatives(self, x: Variables, y: Multipliers) -> Derivatives:
+        return self.matrices
+
+
+class Smooth(AbstractPiece):
+    """The user's functions, differentiated by JAX."""
+
+    family: FunctionFamily
+
+    def objective(self, x: Variables) -> Array:
+        return self.family.each(self.family.cost, self._inside(x))
+
+    def constraints(self, x: Variables) -> tuple[Array, Array]:
+        return self.family.each(self.family.constraints, self._inside(x))
+
+    def slopes(self, x: Variables, y: Multipliers) -> tuple[Variables, Variables]:
+        return self.family.each(self._slopes, self._inside(x), *y)
+
+    def derivatives(self, x: Variables, y: Multipliers) -> Derivatives:
+        return self.family.each(self._derivatives, self._inside(x), *y)
+
+    def expanded(self, count: int) -> Quadratic:
+        """The same piece as arrays, if its family is quadratic."""
+        family, (n, eq, ineq) = self.family, self.family.sizes
+        x, *y = (jnp.zeros((count, size), family.dtype) for size in (n, eq + ineq, sum(family.widths)))
+        matrices, q = family.each(self._derivatives, x, *y), family.each(self._slopes, x, *y)[0]
+        return Quadratic(self.x0, self.lower, self.upper, matrices, q, *family.each(family.constraints, x))
+
+    def _slopes(self, p: PyTree, x: Array, *y: Array) -> tuple[Array, Array]:
+        (reaction,) = jax.vjp(lambda x: self.family.constraints(p, x), x)[1](y)
+        return jax.grad(self.family.cost, 1)(p, x), reaction
+
+    def _derivatives(self, p: PyTree, x: Array, *y: Array) -> Derivatives:
+        def slope(x: Array) -> Array:
+            return jnp.add(*self._slopes(p, x, *y))
+
+        hessian = jax.jvp(slope, [x], [jnp.ones_like(x)])[1] if self.family.separable else jax.jacfwd(slope)(x)
+        jacobian = jax.jacrev if 0 < 2 * sum(map(len, y)) < len(x) else jax.jacfwd
+        return Derivatives(hessian, *jacobian(self.family.constraints, 1)(p, x))
+
+    def _inside(self, x: Variables) -> Variables:
+        """x held a hair inside its bounds, with the derivative of x itself. A fixed variable stays at its value."""
+        if self.lower is None and self.upper is None:
+            return x
+        lower, upper = self.box(x.shape)
+        half = (upper - lower) / 2
+        held = jnp.clip(x, lower + jnp.fmin(half, clearance(lower)), upper - jnp.fmin(half, clearance(upper)))
+        return lax.stop_gradient(held) + (x - lax.stop_gradient(x))
+
+
+def clearance(bound: Array) -> Array:
+    """How near to a bound a function may be evaluated."""
+    eps = epsilon(bound)
+    return jnp.where(jnp.isfinite(bound), 2 * eps * jnp.abs(bound), 0) + eps**2
+
+
+def piece_of(family: AbstractFamily) -> AbstractPiece:
+    """A convex family as a differentiable function of its data."""
+    if isinstance(family, FunctionFamily):
+        return Smooth(ravel(family.x0, family.dtype)[None], family.bound("lower"), family.bound("upper"), family)
+    p = family.params
+    n = p["q"].shape[1]
+
+    def stacked(names: str, *trailing: int) -> Array:
+        return stack_rows([p.get(name, jnp.zeros((1, 0, *trailing), family.dtype)) for name in names])
+
+    P = p["P"] if p["P"].ndim == 2 else (p["P"] + p["P"].mT) / 2
+    matrices = Derivatives(P, stacked("AG", n), stacked("HF", n))
+    return Quadratic(jnp.zeros((1, n), family.dtype), p.get("lower"), p.get("upper"), matrices, p["q"], -stacked("bh"))

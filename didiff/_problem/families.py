@@ -1,0 +1,128 @@
+"""Families as the solvers receive them: functions traced, shapes known, and nothing but arrays for leaves."""
+
+import abc
+from dataclasses import replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._solution import Local
+from .packing import Packing, ravel
+from .traced import Traced
+
+
+class AbstractFamily(eqx.Module):
+    """Attributes:
+    params: what differs between blocks. A leading axis of 1 marks what all blocks share.
+    z: one block's variables and local multipliers.
+    widths: the number of one block's terms in the coupling equalities and inequalities.
+    """
+
+    params: PyTree
+    z: Packing = eqx.field(static=True)
+    widths: tuple[int, int] = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def primal(self, z: PyTree) -> PyTree:
+        """All blocks' x."""
+
+    def cast(self) -> Self:
+        """With the parameters in the family's dtype."""
+        params = jax.tree.map(lambda leaf: jnp.asarray(leaf, parameter_dtype(leaf, self.dtype)), self.params)
+        return replace(self, params=params)
+
+    def each(self, function: Any, *arrays: Array) -> Any:
+        """`function(p, *entries)` for every block. The first array has an entry for each, others may be shared."""
+        count = len(arrays[0])
+        shared = jax.tree.map(lambda leaf: len(leaf) != count, (self.params, *arrays))
+        inputs = jax.tree.map(lambda leaf, one: leaf[0] if one else leaf, (self.params, *arrays), shared)
+        return jax.vmap(function, jax.tree.map(lambda one: None if one else 0, shared))(*inputs)
+
+
+class AbstractConvexFamily(AbstractFamily):
+    """A family whose `z` is a `Local`."""
+
+    def primal(self, z: Local) -> PyTree:
+        return z.x
+
+    @property
+    def x(self) -> Packing:
+        return Packing.of(self.z.abstract(self.dtype).x)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The number of one block's variables, equalities and inequalities."""
+        z = self.z.abstract(self.dtype)
+        return Packing.of(z.x).size, Packing.of(z.eq).size, Packing.of(z.ineq).size
+
+
+class QPFamily(AbstractConvexFamily):
+    """`params` is the dict of the arrays that were given, with the values of a `Diagonal` as `P`."""
+
+    def cast(self) -> Self:
+        n = self.sizes[0]
+        params = {key: jnp.array(leaf, self.dtype, ndmin=2) for key, leaf in self.params.items()}
+        bounds = {key: jnp.broadcast_to(params[key], (len(params[key]), n)) for key in params.keys() & {"lower", "upper"}}
+        return replace(self, params=params | bounds)
+
+
+class FunctionFamily(AbstractConvexFamily):
+    """Convex blocks. The flags say whether the Hessian of their Lagrangian is constant, and diagonal."""
+
+    x0: PyTree
+    objective: Traced
+    rows: tuple[Traced | None, Traced | None]
+    terms: tuple[Traced | None, Traced | None]
+    lower: Traced | PyTree
+    upper: Traced | PyTree
+    quadratic: bool = eqx.field(static=True)
+    separable: bool = eqx.field(static=True)
+
+    def cost(self, p: PyTree, x: Float[Array, " n"]) -> Float[Array, ""]:
+        return ravel(self.objective(self.x.unravel(x), p), self.dtype)[0]
+
+    def constraints(self, p: PyTree, x: Float[Array, " n"]) -> tuple[Float[Array, " m"], Float[Array, " r"]]:
+        """One block's local rows and coupling terms, equalities first."""
+        tree = self.x.unravel(x)
+        return _joined(self.rows, self.dtype, tree, p), _joined(self.terms, self.dtype, tree, p)
+
+    def bound(self, name: str) -> Float[Array, "#N n"] | None:
+        bound, missing = getattr(self, name), -jnp.inf if name == "lower" else jnp.inf
+        if isinstance(bound, Traced):
+            return jax.vmap(lambda p: self.x.spread(name, bound(p), missing, self.dtype))(self.params)
+        return None if bound is None else self.x.spread(name, bound, missing, self.dtype)[None]
+
+
+class ResidualFamily(AbstractFamily):
+    """Blocks given by their optimality conditions."""
+
+    z0: PyTree
+    conditions: Traced
+    select: Traced | None
+    objective: Traced | None
+    terms: tuple[Traced | None, Traced | None]
+
+    def primal(self, z: PyTree) -> PyTree:
+        return z if self.select is None else jax.vmap(self.select)(z)
+
+    def cost(self, p: PyTree, z: Float[Array, " k"]) -> Float[Array, ""]:
+        assert self.objective is not None
+        return ravel(self.objective(self.z.unravel(z), p), self.dtype)[0]
+
+    def residual(self, p: PyTree, z: Float[Array, " k"], y: Float[Array, " r"]) -> tuple[Array, Array]:
+        """One block's residual and coupling terms."""
+        tree, (nu, lam) = self.z.unravel(z), jnp.split(y, self.widths[:1])
+        return ravel(self.conditions(tree, p, nu, lam), self.dtype), _joined(self.terms, self.dtype, tree, p)
+
+
+def parameter_dtype(leaf: Array, dtype: Any) -> Any:
+    """Integer parameters stay integers, since they may be indices."""
+    return dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf.dtype
+
+
+def _joined(functions: tuple[Traced | None, ...], dtype: Any, *args: PyTree) -> Array:
+    return ravel([function(*args) for function in functions if function is not None], dtype)

@@ -1,0 +1,131 @@
+"""The entry point."""
+
+from functools import partial
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike
+
+from ._implicit import forward_mode, gated, reverse_mode
+from ._mesh import Outcome, across
+from ._model.guess import Supplied
+from ._problem.lowering import Lowered, lower
+from ._problem.problem import Problem
+from ._schur.coupling.base import AbstractCoupling, check_coupling
+from ._solution import MESSAGES, Solution
+from ._solvers.base import AbstractSolver
+from ._solvers.interior_point import InteriorPoint
+from ._solvers.newton import Newton
+
+_RULES = {"reverse": reverse_mode, "forward": forward_mode}
+
+
+def solve(
+    problem: Problem,
+    solver: AbstractSolver | None = None,
+    *,
+    coupling: AbstractCoupling | None = None,
+    init: Solution | None = None,
+    smoothing: ArrayLike = 0.0,
+    mode: Literal["reverse", "forward"] = "reverse",
+    mesh: Mesh | None = None,
+    throw: bool = True,
+) -> Solution:
+    """Solve a problem, differentiably in all its data.
+
+    Args:
+        problem: the blocks and their coupling.
+        solver: by default `InteriorPoint()`, or `Newton()` if a family is `KKTBlocks`.
+        coupling: how the derivative solves the coupling system. By default as the solver does.
+        init: an earlier solution to start from. It gets no gradient.
+        smoothing: solve the log-barrier problem, in which each slack times its multiplier has this value.
+        mode: "reverse" serves `grad`, `jacrev` and `hessian`; "forward" serves `jvp` and `jacfwd`.
+        mesh: split the blocks along the first axis of this mesh.
+        throw: raise an error that names the cause of a failure. If False, a failed solve has `ok` false and finite
+            values, and sends no gradient.
+    """
+    lowered = lower(problem, smoothing)
+    if solver is None:
+        solver = InteriorPoint() if lowered.is_convex else Newton()
+    check_options(solver, coupling, smoothing, mode, mesh)
+    if not isinstance(solver, InteriorPoint) and not _is_zero(smoothing):
+        kind = f"`{type(solver).__name__}`" if lowered.is_convex else "`KKTBlocks`"
+        raise ValueError(f"`smoothing` needs convex or QP blocks and `InteriorPoint`, so it cannot be used with {kind}.")
+    if init is not None and not isinstance(init, Solution):
+        raise TypeError(f"`init` must be an earlier `Solution`, but is a {type(init).__name__}.")
+    start = None if init is None else Supplied.checked(lowered, "init.", init.z, init.nu, init.lam)
+    solver, start = solver.prepare(lowered, start)
+
+    solution = _solve(lowered, solver, coupling, start, mode, mesh, throw)
+    if not throw:
+        return solution
+    if isinstance(solution.ok, jax.core.Tracer):
+        return _guarded(solution)
+    if not solution.ok:
+        raise RuntimeError(solution.status.message)
+    return solution
+
+
+def check_options(solver: Any, coupling: Any, smoothing: Any, mode: Any, mesh: Any) -> None:
+    """Refuse the options of `solve` that are wrong for any problem."""
+    if solver is not None and not isinstance(solver, AbstractSolver):
+        raise TypeError(f"`solver` must be a solver such as `InteriorPoint()` or `Newton()`, but is {solver!r}.")
+    check_coupling(coupling)
+    if np.ndim(smoothing) or not (isinstance(smoothing, jax.core.Tracer) or 0 <= smoothing < np.inf):
+        raise ValueError(f"`smoothing` must be a nonnegative scalar, but is {smoothing!r}.")
+    if mode not in _RULES:
+        raise ValueError(f'`mode` must be "reverse" or "forward", but is {mode!r}.')
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, but is a {type(mesh).__name__}.")
+
+
+def _is_zero(value: Any) -> bool:
+    return not isinstance(value, jax.core.Tracer) and float(value) == 0
+
+
+@partial(jax.jit, static_argnames=("mode", "mesh", "throw"))
+def _solve(
+    problem: Lowered,
+    solver: AbstractSolver,
+    coupling: AbstractCoupling | None,
+    start: Supplied | None,
+    mode: str,
+    mesh: Mesh | None,
+    throw: bool,
+) -> Solution:
+    def on_device(problem: Lowered, start: Supplied | None, options: tuple) -> Outcome:
+        solver, coupling = lax.stop_gradient(options)
+        found = solver.run(*lax.stop_gradient((problem, start)))
+        found = eqx.tree_at(lambda old: (old.u, old.stats), found, _finite((found.u, found.stats)))
+        problem = gated(found.ok, problem)
+        u = _RULES[mode](problem, found, coupling or solver.coupling_for(problem), throw=throw)
+        guess = found.guess(u)
+        z = [family.z.unravel(flat) for family, flat in zip(problem.families, guess.z, strict=True)]
+        x = [family.primal(one) for family, one in zip(problem.families, z, strict=True)]
+        x, z, y, value = gated(found.ok, (_finite(x), z, guess.y, _finite(found.value(problem, u))))
+        return Outcome((x, z), (y, value, found.status, found.stats))
+
+    (x, z), (y, value, status, stats) = across(mesh, on_device, problem.cast(), start, (solver, coupling))
+    x, z, (nu, lam) = problem.container.unflatten(x), problem.container.unflatten(z), jnp.split(y, [problem.graph.eq])
+    return Solution(x, z, nu, lam, value, status.code == 0, status, stats)
+
+
+def _finite(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.nan_to_num(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+@jax.jit
+def _guarded(solution: Solution) -> Solution:
+    """Raise at run time if the solve failed.
+
+    The check is a factor of one on every output. So it is part of every tangent and cotangent too, and survives where
+    the outputs themselves are dead code.
+    """
+    messages = list(MESSAGES.values())
+    one = eqx.branched_error_if(jnp.ones((), bool), ~solution.ok, solution.status.code, messages)
+    return jax.tree.map(lambda leaf: leaf * one.astype(leaf.dtype), solution)

@@ -1,0 +1,172 @@
+"""Mehrotra's predictor-corrector steps along the central path, where each slack times its multiplier is the same."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._model.convex import Evaluation, Point
+from .._model.convex_system import ConvexSystem, linearise
+from .._model.layout import Dual
+from .._model.setting import Mask, Setting
+from .._model.units import Units
+from .._schur.batched import epsilon
+from .._schur.coupling.base import AbstractCoupling
+from .base import select
+
+TO_BOUNDARY = 0.99
+MAX_BACKTRACKS = 25
+
+
+class Iterate(NamedTuple):
+    """A point with slacks `s`, which are one where a constraint is no inequality.
+
+    Attributes:
+        at: the optimality conditions there.
+        active: the inequalities whose slack is falling faster than their multiplier.
+        fresh: whether this is still the cold start.
+        length: the fraction of the last step that was taken.
+    """
+
+    point: Point
+    s: Dual
+    at: Evaluation
+    active: Mask
+    fresh: Bool[Array, ""]
+    length: Float[Array, ""]
+
+
+class Direction(NamedTuple):
+    point: Point
+    s: Dual
+
+
+def cold_start(setting: Setting) -> Iterate:
+    units, inequality, layout = setting.units, setting.inequality, setting.model.layout
+    room = -setting.model.constraints(setting.start)
+    s = jnp.maximum(room, units.c)
+    if not setting.model.is_quadratic:  # The slack of a bound is its true distance, so that x stays inside.
+        s = layout.join(layout.split(s)[0], *layout.split(room)[1:])
+    s = jnp.where(inequality, s, 1)
+    point = Point(setting.start, jnp.where(inequality, units.f / s, 0))
+    return Iterate(point, s, setting.evaluate(point), inequality & False, jnp.array(True), jnp.ones_like(units.f))
+
+
+def warm_start(setting: Setting, point: Point) -> Iterate:
+    """An earlier solution. Under smoothing it is moved onto the central path."""
+    inequality, mu, (lower, upper) = setting.inequality, setting.smoothing, setting.model.box()
+    x, y = jnp.clip(point.x, lower, upper), jnp.where(setting.present, point.y, 0)
+    room = -setting.model.constraints(x)
+    # A slack within rounding of zero is active even without a multiplier, which the user may not have.
+    active = inequality & (jnp.maximum(y / setting.units.y, epsilon(x) ** 0.35) > room / setting.units.c)
+    s = jnp.where(inequality, jnp.maximum(room, mu / jnp.maximum(y, jnp.sqrt(mu / setting.units.compliance))), 1)
+    point = Point(x, jnp.where(inequality, jnp.maximum(y, jnp.where(mu > 0, mu / s, 0)), y))
+    return Iterate(point, s, setting.evaluate(point), active, jnp.array(False), jnp.ones_like(mu))
+
+
+def distance(setting: Setting, iterate: Iterate, units: Units) -> Float[Array, ""]:
+    """How far the iterate is from a solution, in the given units."""
+    graph, (dual, primal, gap) = setting.graph, _residuals(setting, iterate, units)
+    return jnp.maximum(jnp.maximum(graph.max(dual), graph.max(primal)), graph.mean(gap, setting.inequality))
+
+
+def proves_infeasible(setting: Setting, iterate: Iterate, units: Units) -> Bool[Array, ""]:
+    """Farkas's test: by convexity y . c(x') >= y . c(x) + reaction . (x' - x), which is positive for any x' in reach."""
+    graph, at, (x, y), eps = setting.graph, iterate.at, iterate.point, epsilon(iterate.s)
+    excess = graph.total(y * at.c - eps**0.7 * jnp.abs(y) * units.c)
+    return excess > eps**-0.35 * graph.total(jnp.abs(at.reaction) * (units.x + jnp.abs(x)))
+
+
+def advance(
+    setting: Setting, iterate: Iterate, units: Units, ceiling: Array, coupling: AbstractCoupling
+) -> tuple[Iterate, Array]:
+    """One step, and the next `ceiling` on the merit of a nonlinear problem's iterates."""
+    inequality, s, y = setting.inequality, iterate.s, iterate.point.y
+    compliance = jnp.where(inequality, s / y, 0)
+    system = linearise(setting, iterate.point, units, setting.present, compliance, epsilon(s) ** 0.75, coupling)
+    direction, reach = _predict_and_correct(setting, iterate, system)
+    length = jnp.minimum(1, TO_BOUNDARY * reach)
+    active = inequality & (direction.s * y < direction.point.y * s)
+    if setting.model.is_quadratic:
+        point, s = select(iterate.fresh, _recentred(setting, iterate, direction), _moved(iterate, direction, length))
+        return Iterate(point, s, setting.evaluate(point), active, jnp.array(False), length), ceiling
+    return _backtrack(setting, iterate._replace(active=active), direction, length, units, ceiling)
+
+
+def merit(setting: Setting, iterate: Iterate, units: Units) -> Float[Array, ""]:
+    """A smoother `distance`, which falls along a Newton direction."""
+    graph, (dual, primal, gap) = setting.graph, _residuals(setting, iterate, units)
+    return jnp.sqrt(graph.mean(dual**2)) + jnp.sqrt(graph.mean(primal**2)) + graph.mean(gap, setting.inequality)
+
+
+def _residuals(setting: Setting, iterate: Iterate, units: Units) -> tuple[Array, Array, Array]:
+    s, y, at, mu = jnp.where(setting.inequality, iterate.s, 0), iterate.point.y, iterate.at, setting.smoothing
+    gap = jnp.abs(s * y - mu) / jnp.where(mu > 0, jnp.minimum(mu + s * y, units.f), units.f)
+    return jnp.abs(at.stationarity) / units.gradient, jnp.abs(at.c + s) / (units.c + s), gap
+
+
+def _predict_and_correct(setting: Setting, iterate: Iterate, system: ConvexSystem) -> tuple[Direction, Array]:
+    """A direction, and how many times it can be taken before a slack or a multiplier is zero.
+
+    Both solves aim at s y + s dy + y ds = target. The predictor aims at the end of the path. How far it gets sets the
+    corrector's target, which also makes up for the predictor's neglected product ds dy.
+    """
+    graph, inequality, at, mu = setting.graph, setting.inequality, iterate.at, setting.smoothing
+    s, y = iterate.s, jnp.where(inequality, iterate.point.y, 1)
+    gap = graph.mean(s * y, inequality)
+
+    def solve(state: tuple) -> tuple:
+        solves, target, _, _ = state
+        wanted = jnp.where(inequality, target / y, 0)
+        step = system.step(-at.stationarity, -at.c - wanted)
+        ds = jnp.where(inequality, wanted - s - system.compliance * step.y, 0)
+        reach = 1 / graph.max(jnp.where(inequality, jnp.maximum(-ds / s, -step.y / y), 0))
+        length = jnp.minimum(reach, 1)
+        predicted = graph.mean((s + length * ds) * (y + length * step.y), inequality)
+        centring = jnp.clip(predicted / gap, 0, 1) ** 3
+        # After a short step the prediction is too poor for its product to help.
+        product = jnp.where(iterate.length > 0.1, 1, length) * ds * step.y
+        return solves + 1, mu + centring * jnp.maximum(gap - mu, 0) - product, Direction(step, ds), reach
+
+    solves = jnp.where(iterate.fresh & setting.model.is_quadratic, 1, 2)
+    start = (jnp.array(0), jnp.full_like(s, mu), Direction(iterate.point, s), gap)
+    return lax.while_loop(lambda state: state[0] < solves, solve, start)[2:]
+
+
+def _moved(iterate: Iterate, direction: Direction, length: Array | float) -> tuple[Point, Dual]:
+    (x, y), (dx, dy) = iterate.point, direction.point
+    return Point(x + length * dx, y + length * dy), iterate.s + length * direction.s
+
+
+def _recentred(setting: Setting, iterate: Iterate, direction: Direction) -> tuple[Point, Dual]:
+    """The whole first step, which finds the scale of the solution, with slacks and multipliers made positive again."""
+    units, inequality = setting.units, setting.inequality
+    (x, y), s = _moved(iterate, direction, 1.0)
+    slack, price = s / units.c, y / units.y
+    deficit = jnp.maximum(-jnp.minimum(slack, price), 0)
+    mu = jnp.maximum(setting.graph.mean(deficit**2, inequality), 0.1) + setting.smoothing / units.f
+    # The two positive numbers whose difference is that of slack and price, and whose product is mu.
+    half = (slack - price) / 2
+    larger = jnp.abs(half) + jnp.hypot(half, jnp.sqrt(mu))
+    slack = jnp.where(half > 0, larger, mu / larger)
+    return Point(x, jnp.where(inequality, mu / slack * units.y, y)), jnp.where(inequality, slack * units.c, 1)
+
+
+def _backtrack(
+    setting: Setting, iterate: Iterate, direction: Direction, length: Array, units: Units, ceiling: Array
+) -> tuple[Iterate, Array]:
+    """Shorten the step until its merit is below the ceiling, which trails the merit and so lets it rise for a while."""
+
+    def trial(state: tuple) -> tuple:
+        tries, _, _ = state
+        fraction = length * 0.5 ** tries.astype(length.dtype)
+        point, s = _moved(iterate, direction, fraction)
+        moved = Iterate(point, s, setting.evaluate(point), iterate.active, jnp.array(False), fraction)
+        return tries + 1, moved, merit(setting, moved, units)
+
+    def rejected(state: tuple) -> Array:
+        return ~(state[2] <= ceiling) & (state[0] < MAX_BACKTRACKS)
+
+    _, moved, reached = lax.while_loop(rejected, trial, (jnp.array(0), iterate, jnp.full_like(length, jnp.nan)))
+    return moved, (ceiling + reached) / 2

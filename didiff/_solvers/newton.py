@@ -1,0 +1,199 @@
+"""Semismooth Newton steps on the residuals, with a line search. The default once a family is `KKTBlocks`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model.complementarity import complementarity
+from .._model.found import AbstractFound
+from .._model.guess import Guess, Supplied
+from .._model.roots import Linear, RootFound, RootModel, factor, flat
+from .._model.setting import set_up
+from .._problem.lowering import Lowered
+from .._schur.batched import epsilon
+from .._schur.coupling.base import AbstractCoupling
+from .._solution import Stats, Status, first_status
+from .base import AbstractSolver, check_settings, select, tolerance
+from .interior_point import InteriorPoint
+
+MAX_BACKTRACKS = 30
+PATIENCE = 30  # steps that may go by without progress
+
+
+class Newton(AbstractSolver):
+    """Globalised semismooth Newton on the residuals of all blocks and the coupling conditions.
+
+    It serves blocks of every kind. It finds a root, and cannot tell an infeasible problem from an unbounded one.
+
+    Args:
+        tol: the largest residual, relative to the size of its terms. By default 1e-9 in float64 and 1e-5 in float32.
+        max_steps: the most steps.
+        coupling: how each step solves the coupling system. By default `Dense` or `Banded`.
+    """
+
+    tol: Any = None
+    max_steps: int = eqx.field(static=True, default=200)
+    coupling: AbstractCoupling | None = None
+
+    def __check_init__(self) -> None:
+        check_settings(self.tol, self.max_steps, self.coupling)
+
+    def run(self, problem: Lowered, start: Supplied | None) -> AbstractFound:
+        model, coupling = RootModel.of(problem), self.coupling_for(problem)
+        found = self.search(model, starting_point(model, problem, start), coupling)
+        if not problem.is_convex:
+            return found
+        # Polishing makes the active set exact. Its verdict on the data also names more causes.
+        setting = set_up(problem)
+        polished = InteriorPoint(self.tol, 10).search(setting, setting.model.point(found.guess(found.u)), coupling)
+        status = first_status(
+            (setting.fault != Status.solved, setting.fault), (found.ok, polished.status), otherwise=found.status
+        )
+        return polished.amended(status, found.stats.steps)
+
+    def search(self, model: RootModel, start: Guess, coupling: AbstractCoupling) -> RootFound:
+        tol = tolerance(self.tol, model.rhs.dtype, 1e-5, 1e-9)
+        return _conclude(model, find_root(model, start, tol, self.max_steps, coupling), self.max_steps)
+
+
+def starting_point(model: RootModel, problem: Lowered, start: Supplied | None) -> Guess:
+    """The cold start, or the supplied one if it is finite."""
+    cold = model.start()
+    if start is None:
+        return cold
+    warm = model.completed(*start.flattened(problem), cold)
+    return select(model.graph.any(~jnp.isfinite(flat(warm))), cold, warm)
+
+
+class Search(NamedTuple):
+    """Attributes:
+    at: the model's evaluation at `u`.
+    ceiling: on the merit. It trails the merit, and so lets that rise for a while.
+    softness: the damping of the multipliers, which grows while steps have to be cut short.
+    errors: of the blocks and of the coupling rows, before the last step.
+    """
+
+    u: Guess
+    at: Guess
+    ceiling: Float[Array, ""]
+    softness: Float[Array, ""]
+    best: Float[Array, ""]
+    errors: tuple[Float[Array, ""], Float[Array, ""]]
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+    idle: Int[Array, ""]
+
+
+def find_root(
+    model: RootModel,
+    start: Guess,
+    tol: Array,
+    max_steps: int,
+    coupling: AbstractCoupling,
+    settle: Callable[[Guess], Guess] | None = None,
+) -> Search:
+    """Newton's method. If `settle` solves the blocks at each trial point, only the coupling rows are judged."""
+    graph, eps = model.graph, epsilon(tol)
+    start = start if settle is None else settle(start)
+    first, linear = model.evaluate(start), model.linear(start)
+    norms = linear.row_norms()
+    local_weights = tuple(family.scales()[0] * (settle is None) for family in linear.families)
+    weights = flat(Guess(local_weights, 1 / norms))
+
+    def conditions(y: Array, excess: Array) -> Array:
+        """The residual of the coupling rows."""
+        return jnp.where(model.is_inequality, -norms * complementarity(norms * y, -excess / norms), excess)
+
+    def merit(u: Guess, at: Guess) -> Array:
+        return jnp.sqrt(graph.mean((weights * flat(Guess(at.z, conditions(u.y, at.y)))) ** 2))
+
+    initial = merit(start, first)
+
+    def step(state: Search) -> Search:
+        u, at, linear = state.u, state.at, model.linear(state.u)
+        residual = Guess(at.z, conditions(u.y, at.y))
+        in_y, a = jax.grad(lambda y, excess: conditions(y, excess).sum(), (0, 1))(u.y, at.y)
+        system = factor(linear, a, -in_y, state.softness, coupling)
+        dz, dy = system.elimination.solve([-part for part in residual.z], -residual.y)
+
+        def trial(search: tuple) -> tuple:
+            tries = search[0]
+            length = 0.5 ** (tries + jnp.maximum(tries - 10, 0)).astype(tol.dtype)
+            z = (f.confined(old, old + length * d) for f, old, d in zip(model.families, u.z, dz, strict=True))
+            moved = Guess(tuple(z), u.y + length * dy)
+            moved = moved if settle is None else settle(moved)
+            there = model.evaluate(moved)
+            return tries + 1, moved, there, merit(moved, there)
+
+        def rejected(search: tuple) -> Array:
+            return ~(search[3] <= state.ceiling) & (search[0] < MAX_BACKTRACKS)
+
+        tries, moved, there, reached = lax.while_loop(rejected, trial, (jnp.array(0), u, at, jnp.nan * tol))
+        errors = _errors(linear, u, residual, jnp.minimum(initial, 1))
+        # On a ray the residual is small beside its terms, but the steps stay long.
+        size = graph.max(jnp.abs(flat(u))) + eps**0.2 * jnp.minimum(initial, 1)
+        short = graph.max(jnp.abs(flat(Guess(tuple(dz), dy)))) <= jnp.sqrt(tol) * size
+        converged = (errors[1] <= tol) & (True if settle else (errors[0] <= tol) & short)
+        stays = ~jnp.isfinite(reached) | (converged & ~(reached <= merit(u, at)))
+        moved, there = select(stays, (u, at), (moved, there))
+        softness = jnp.where(tries > 3, jnp.clip(30 * state.softness, 1e-4, 1), state.softness / 30)
+        progress = reached < 0.9 * state.best
+        return Search(
+            moved,
+            there,
+            jnp.where(stays, state.ceiling, (state.ceiling + 1.2 * reached) / 2),
+            jnp.maximum(softness, eps**0.65),
+            jnp.where(progress, reached, state.best),
+            errors,
+            converged,
+            state.steps + 1,
+            jnp.where(progress, 0, state.idle + 1),
+        )
+
+    def unfinished(state: Search) -> Array:
+        return ~state.converged & (state.steps < max_steps) & (state.idle < PATIENCE) & jnp.isfinite(initial)
+
+    none, huge, softness = jnp.array(0), jnp.inf * tol, jnp.full_like(tol, eps**0.65)
+    state = Search(start, first, 3 * initial + eps, softness, huge, (huge, huge), jnp.array(False), none, none)
+    return lax.while_loop(unfinished, step, state)
+
+
+def _errors(linear: Linear, u: Guess, residual: Guess, floor: Array) -> tuple[Array, Array]:
+    """The largest residuals of the blocks and of the coupling rows, each relative to the size of its terms."""
+    graph, share = linear.graph, epsilon(floor) ** 0.2
+
+    def padded(part: Array) -> Array:  # An equation whose terms are zero still has rounding error from the rest.
+        return jnp.abs(part) + share * (graph.mean(jnp.abs(part).ravel()) + floor)
+
+    sizes = linear.magnitudes().apply(jax.tree.map(padded, u))
+    z, y = jax.tree.map(lambda r, size: jnp.where(r == 0, 0, jnp.abs(r) / (size + jnp.abs(r))), residual, sizes)
+    # A row that no block touches has only its multiplier to get right.
+    y = jnp.where((sizes.y == 0) & (jnp.abs(residual.y) <= epsilon(floor) * floor), 0, y)
+    return graph.max(jnp.concatenate([part.ravel() for part in z])), graph.max(y)
+
+
+def _conclude(model: RootModel, end: Search, max_steps: int) -> RootFound:
+    graph, (z, y), inequality = model.graph, end.u, model.is_inequality
+    faults = [f.faults(*pair) for f, *pair in zip(model.families, z, graph.gather(y), strict=True)]
+    infeasible, concave = (graph.any(jnp.stack(flags)) for flags in zip(*faults, strict=True))
+    status = first_status(
+        (infeasible | jnp.any(inequality & (model.rhs == -jnp.inf)), Status.infeasible),
+        (end.steps == 0, Status.non_finite),
+        (concave, Status.not_convex),
+        (end.converged, Status.solved),
+        (end.steps >= max_steps, Status.out_of_steps),
+        otherwise=Status.numerical_failure,
+    )
+    norms = model.linear(end.u).row_norms()
+    price, slack = norms * y, -end.at.y / norms
+    held = ~inequality | (price > slack)
+    u = flat(Guess(z, jnp.where(inequality, jnp.where(held, jnp.maximum(y, 0), 0), y)))
+    nearness = jnp.where(inequality, jnp.maximum(price, slack) / graph.mean(jnp.abs(u)), 1)
+    stats = Stats(end.steps, end.errors[1], end.errors[0], status == Status.solved, 1 - graph.max(1 - nearness))
+    u = jnp.where((status == Status.solved) | (status == Status.out_of_steps), u, flat(model.start()))
+    return RootFound(u, status, stats, model, held, tuple(part.shape for part in z))  # type: ignore[arg-type]

@@ -1,0 +1,121 @@
+"""From a point near the solution to the solution itself, by finding its active set.
+
+Each round solves the equations of the present guess. Inequalities that are then violated join the set, and those
+with a negative multiplier leave it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model.convex import Point
+from .._model.convex_system import linearise
+from .._model.layout import Primal, join
+from .._model.pieces import clearance
+from .._model.setting import Mask, Setting
+from .._model.units import Units
+from .._schur.batched import epsilon
+from .._schur.coupling.base import AbstractCoupling
+from .._schur.refine import damping
+from .base import select
+
+PASSES = 12  # of refinement in a round
+PATIENCE = 3  # rounds that may go by without progress
+
+
+class Polished(NamedTuple):
+    """`point` solves the equations of `held` if `settled`. The rest measures progress."""
+
+    point: Point
+    held: Mask
+    settled: Bool[Array, ""]
+    rounds: Int[Array, ""]
+    fewest: Float[Array, ""]
+    residual: Float[Array, ""]
+    idle: Int[Array, ""]
+
+
+def polish(
+    setting: Setting, start: Point, active: Mask, units: Units, max_rounds: Array, coupling: AbstractCoupling
+) -> Polished:
+    """Whether the result is a solution is for `inspect` to say."""
+    model, graph, inequality, eps = setting.model, setting.graph, setting.inequality, epsilon(start.x)
+    noise = eps**0.75
+
+    def improve(state: Polished) -> Polished:
+        held, point = state.held, _pinned(setting, state.point, state.held)
+        at = setting.evaluate(point)
+        c = jnp.where(held, at.c, 0)
+        system = linearise(setting, point, units, held, jnp.zeros_like(c), damping(c), coupling)
+        step, left = system.refined(-join([at.stationarity, c]), PASSES)
+        dx, dy = system.halves(step)
+        x, y = point.x + dx, point.y + dy
+        if model.is_quadratic:
+            residual, done = left, left <= eps**0.7 * jnp.sqrt(units.f)
+            violated = model.constraints(x) > noise * units.c
+        else:
+            residual = jnp.maximum(graph.max(jnp.abs(at.stationarity) / units.gradient), graph.max(jnp.abs(c) / units.c))
+            done = residual <= eps**0.55
+            x, below, above = _kept_inside(setting, point.x, x)
+            rows = model.layout.split(model.constraints(x) > noise * units.c)[0]
+            violated = model.layout.join(rows, below, above)
+        changed = inequality & jnp.where(held, y < -noise * units.y, violated)
+        changes = graph.total(changed.astype(x.dtype))
+        stays = changes == 0
+        progress = jnp.where(stays, (residual < 0.9 * state.residual), changes < state.fewest)
+        # The equations of a wrong set may have no solution. What that did to the point must not outlive the set.
+        if model.is_quadratic:
+            point = select(stays, Point(x, y), start)
+        else:
+            _, lower, upper = model.layout.split(held & changed)
+            point = Point(jnp.where(lower | upper, start.x, x), jnp.where(stays, y, start.y))
+        return Polished(
+            point,
+            _one_bound_each(setting, held ^ changed, start),
+            stays & (done | ~progress),
+            state.rounds + 1,
+            jnp.where(stays, state.fewest, jnp.minimum(changes, state.fewest)),
+            jnp.where(stays, residual, jnp.inf),
+            state.idle + ~progress,
+        )
+
+    def unfinished(state: Polished) -> Array:
+        return ~state.settled & (state.rounds < max_rounds) & (state.idle < PATIENCE)
+
+    held, none, huge = _one_bound_each(setting, setting.equality | active, start), jnp.array(0), jnp.inf * units.f
+    end = lax.while_loop(unfinished, improve, Polished(start, held, jnp.array(False), none, huge, huge, none))
+    x, y = _pinned(setting, end.point, end.held)
+    return end._replace(point=Point(jnp.clip(x, *model.box()), jnp.where(inequality, jnp.maximum(y, 0), y)))
+
+
+def _pinned(setting: Setting, point: Point, held: Mask) -> Point:
+    """The point with x exactly on the bounds that are held, and no multiplier for what is not held."""
+    (lower, upper), (_, low, high) = setting.model.box(), setting.model.layout.split(held)
+    return Point(jnp.where(low, lower, jnp.where(high, upper, point.x)), jnp.where(held, point.y, 0))
+
+
+def _one_bound_each(setting: Setting, held: Mask, start: Point) -> Mask:
+    """Of a variable's two bounds, at most the one with the larger multiplier."""
+    layout = setting.model.layout
+    if not all(layout.bounded):
+        return held
+    (rows, low, high), (_, lower, upper) = layout.split(held), layout.split(start.y)
+    return layout.join(rows, low & ~(high & (upper > lower)), high & ~(low & (upper <= lower)))
+
+
+def _kept_inside(setting: Setting, old: Primal, new: Primal) -> tuple[Primal, Array, Array]:
+    """A step that would cross a bound, bent to approach it instead; and the lower and upper bounds that it reaches.
+
+    The distance shrinks by exp(-step / distance), which is Newton's step in its logarithm. That finds at once an
+    optimum that an entropy keeps just inside, and still reaches in a round or two a bound that is really active.
+    """
+    reached = []
+    for bound, inward in zip(setting.model.box(), (1, -1), strict=True):
+        room, outward = inward * (old - bound), inward * (old - new)
+        crossing = (outward > 0) & (outward >= room)
+        left = room * jnp.exp(-outward / room)
+        new = jnp.where(crossing, bound + inward * left, new)
+        reached.append(crossing & (left <= clearance(bound)))
+    return new, reached[0], reached[1]
