@@ -1,0 +1,34 @@
+# Each target installs what it needs into $(VENV), which it creates with $(PYTHON).
+VENV ?= .venv
+PYTHON ?= python3
+# PINS: further requirements for a new environment, as in PINS="jax==0.10.1 jaxlib==0.10.1".
+# ARGS: passed on to pytest, the benchmark or the notebook runner.
+
+RUN := $(VENV)/bin/python
+
+.PHONY: demo test bench notebooks lint
+
+demo: $(VENV)/.has-train
+	$(RUN) examples/demo.py
+
+test: $(VENV)/.has-test
+	$(RUN) -m pytest -n 2 --dist loadfile $(ARGS)
+
+bench: $(VENV)/.has-bench
+	$(RUN) -m benchmarks.speed $(ARGS)
+
+# REFRESH=1 writes the new outputs into the notebooks.
+notebooks: $(VENV)/.has-notebooks
+	$(RUN) notebooks/run.py $(if $(filter-out 0,$(REFRESH)),--refresh) $(ARGS)
+
+lint: $(VENV)/.has-lint
+	$(RUN) -m ruff check .
+	$(RUN) -m mypy didiff
+
+$(VENV)/.has-%: pyproject.toml | $(RUN)
+	$(RUN) -m pip install --quiet --disable-pip-version-check --editable ".[$*]" $(PINS)
+	@touch $@
+
+$(RUN):
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("didiff needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv $(VENV)
