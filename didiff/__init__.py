@@ -6,6 +6,8 @@ from ._problem.blocks import ConvexBlocks, Diagonal, KKTBlocks, QPBlocks
 from ._problem.problem import Problem
 from ._schur.coupling.banded import Banded
 from ._schur.coupling.dense import Dense
+from ._schur.coupling.krylov import Krylov
+from ._schur.coupling.overlap import Overlap
 from ._solution import Local, Solution, Status
 from ._solve import solve
 from ._solvers.dual_decomposition import DualDecomposition
@@ -22,9 +24,11 @@ __all__ = [
     "Given",
     "InteriorPoint",
     "KKTBlocks",
+    "Krylov",
     "Layer",
     "Local",
     "Newton",
+    "Overlap",
     "Problem",
     "QPBlocks",
     "Solution",
