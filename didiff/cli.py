@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from didiff import power
-from didiff.power._marginal import require_factors
+from didiff.power._marginal import dispatch_with_rates, require_factors, static_rates
 from didiff.power._report import FILES, Report, check_destination
 
 _log = logging.getLogger("didiff.power")
@@ -38,18 +38,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _emissions(arguments: argparse.Namespace, shown: list[str]) -> Report:
+    if arguments.guess is not None and arguments.omega is None:
+        raise ValueError("--guess is the start of the approximation that --omega asks for. Give --omega too.")
     check_destination(arguments.out)
     network = _network(arguments)
     require_factors(network)
     _log.info("Dispatching %r", network)
-    result = power.dispatch(network)
     if arguments.static:
-        method = "static approximation"
-        rates = power.static_marginal_emissions(network, limits=result.limits)
-    else:
-        method = "exact" if arguments.omega is None else f"one round of Overlap, omega = {arguments.omega}"
-        rates = power.marginal_emissions(network, arguments.omega, limits=result.limits)
-    return Report(network, result, np.asarray(rates), method, shown)
+        result = power.dispatch(network)
+        return Report(network, result, np.asarray(static_rates(network, result)), "static approximation", shown)
+    solved = dispatch_with_rates(network, arguments.omega, arguments.guess or "zero")
+    method = "exact" if arguments.omega is None else f"one round of Overlap, omega = {arguments.omega}"
+    if arguments.guess == "prices":
+        method += ", from a guess by prices"
+    return Report(network, solved.result, solved.derivative, method, shown)
 
 
 def _network(arguments: argparse.Namespace) -> power.Network:
@@ -100,6 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     method = command.add_mutually_exclusive_group().add_argument
     method("--omega", type=_whole, help="approximate, looking this many snapshots each way (default: exact)")
     method("--static", action="store_true", help="approximate, with storage held at its schedule and no ramp limits")
+    add("--guess", choices=["zero", "prices"], help="with --omega, where its one round starts (default: zero)")
     add("--out", type=Path, default=Path("emissions"), metavar="FOLDER", help="where to write (default: %(default)s)")
     add("--quiet", action="store_true", help="show no progress")
     return parser

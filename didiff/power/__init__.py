@@ -1,10 +1,11 @@
 """Marginal emissions of power networks, by differentiating a multi-period DC optimal power flow."""
 
-from didiff.power._dispatch import Dispatch, dispatch
+from didiff.power._dispatch import dispatch
 from didiff.power._marginal import emissions_response, marginal_emissions, static_marginal_emissions
 from didiff.power._messages import NetworkWarning
 from didiff.power._network import Network
 from didiff.power._readers import read
+from didiff.power._result import Dispatch
 from didiff.power._synthetic import synthetic
 
 __all__ = [

@@ -1,12 +1,14 @@
 """CSV files as people and spreadsheets save them. Every CSV that the package reads passes through here."""
 
 import codecs
+import contextlib
 import csv
 import dataclasses
 import functools
 import io
 import re
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +49,11 @@ class Table:
     def numbers(self, name: str, *, blank: float | None = None) -> np.ndarray:
         """A column of numbers. Empty cells are refused unless `blank` stands in for them."""
         column = self.column(name)
+        if self._decimal_mark == ".":  # a year of series has a million cells, nearly always plain
+            with contextlib.suppress(ValueError):
+                values = np.array([float(row[column]) for row in self.rows])
+                if not np.isnan(values).any():
+                    return values
         return np.array([self.number(row, column, blank=blank) for row in range(len(self.rows))])
 
     def number(self, row: int, column: int, *, blank: float | None = None) -> float:
@@ -92,7 +99,8 @@ class Table:
         return "," if self.delimiter == ";" and not any("." in cell for row in self.rows for cell in row) else ""
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path, titles: Iterable[str] = ()) -> Table:
+    """`titles` are some that the header is likely to have. They tell it from lines of text above it."""
     text = read_text(path)
     declared = re.match(r'"?sep=(.)"?[^\n]*', text)  # Excel's way to name the delimiter
     text = text[declared.end() :] if declared else text
@@ -103,8 +111,9 @@ def read_table(path: Path) -> Table:
         raise ValueError(f"{path} is not valid CSV ({error}). Check its quotation marks.") from None
     if not records:
         raise ValueError(f"{path} is empty.")
-    # A title has a single cell above a table that has more.
-    start = next((i for i, (_, cells) in enumerate(records[:10]) if len(cells) > 1), 0)
+    known = set(map(folded, titles))
+    likeness = [(len(cells) > 1, not known.isdisjoint(map(folded, cells))) for _, cells in records[:10]]
+    start = likeness.index(max(likeness))
     (_, header), *body = records[start:]
     for line, cells in body:
         if len(cells) > len(header):
@@ -136,6 +145,7 @@ def read_text(path: Path) -> str:
         raise ValueError(f"{path}, line {line}: the text is not UTF-8 or UTF-16. Save it as 'CSV UTF-8'.") from None
 
 
+@functools.lru_cache(maxsize=4096)
 def folded(name: str) -> str:
     """A name without the differences that typing makes: letter case, and spaces or underscores."""
     return re.sub(r"[\s_]+", " ", name).strip().casefold()

@@ -2,73 +2,64 @@
 
 import dataclasses
 import logging
-from typing import Any, NamedTuple
+import weakref
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 import didiff as dd
 from didiff.power._checks import check
-from didiff.power._components import Values, is_traced
+from didiff.power._components import is_traced
 from didiff.power._grid import grid_of
-from didiff.power._limits import TOLERANCE, Limits, Screen, headroom, possible_limits
-from didiff.power._messages import NO_FACTORS, listing, warn
+from didiff.power._limits import TOLERANCE, Limits, Screen, expected_room, possible_limits
+from didiff.power._messages import listing, warn
 from didiff.power._network import Network
-from didiff.power._program import Program, flow_limits, indices, ramp_limits, scaled
+from didiff.power._program import Program, scaled
+from didiff.power._result import Dispatch, Solved, Start, solve
 
 _log = logging.getLogger("didiff.power")
 SHED_TOLERANCE = 1e-6  # MW
 
-
-class Dispatch(eqx.Module):
-    """The optimum. Arrays have one row for each snapshot, and columns in the order of the network's names."""
-
-    cost: Float[Values, ""]  # with shedding, without the regularization
-    prices: Float[Values, "hours buses"]  # per MWh
-    shed: Float[Values, "hours buses"]  # MW
-    generation: Float[Values, "hours generators"]  # MW
-    line_flow: Float[Values, "hours lines"]  # MW, from source to target
-    link_flow: Float[Values, "hours links"]  # MW, at the source
-    storage_output: Float[Values, "hours storage"]  # MW; negative while charging
-    storage_level: Float[Values, "hours storage"]  # MWh, at the end of the snapshot
-    _emissions: Float[Values, " hours"] | None
-    limits: Limits = eqx.field(static=True, default=Limits((), ()))  # to pass as `limits=` to a later call
-
-    @property
-    def snapshot_emissions(self) -> Float[Values, " hours"]:
-        """Tonnes of CO2 in each snapshot."""
-        if self._emissions is None:
-            raise ValueError(NO_FACTORS)
-        return self._emissions
-
-    @property
-    def emissions(self) -> Float[Values, ""]:
-        """Tonnes of CO2 in all."""
-        return self.snapshot_emissions.sum()
+# By id, for as long as the network lives: rates that follow a dispatch start from it. A start is checked like any
+# other point, so a network whose arrays were changed in place since still gets its own answer.
+_dispatched: dict[int, Start | None] = {}
 
 
-class Solved(NamedTuple):
-    result: Dispatch
-    solution: "dd.Solution"
-    line_room: Float[Array, " lines"]
-    ramp_room: Float[Array, " generators"]
-
-
-def dispatch(network: Network, *, limits: Limits | None = None) -> Dispatch:
+def dispatch(network: Network, *, init: Dispatch | None = None) -> Dispatch:
     """Solve the multi-period DC optimal power flow.
 
-    Called eagerly, this works in float64, returns NumPy arrays, and adds line and ramp limits as they are reached,
-    starting from `limits` (an earlier result's `.limits`) if given. Under `jit`, `grad` or `vmap` it cannot add any: it
-    takes them all, or else only `limits`, and raises an error if the dispatch breaks another.
+    Called eagerly, this works in float64, returns NumPy arrays, and adds line and ramp limits as they are reached.
+    Under `jit`, `grad` or `vmap` it cannot add any, and so takes them all.
+
+    `init` is an earlier dispatch of a network with the same equipment, to start from. Under a transformation only the
+    limits that it needed are then in the problem, which is much faster, and breaking another raises an error.
     """
+    result = run(solve, network, start_of(init)).result
+    if not is_traced(result):
+        if id(network) not in _dispatched:
+            weakref.finalize(network, _dispatched.pop, id(network), None)
+        _dispatched[id(network)] = result._start
+    return result
+
+
+def start_of(init: Dispatch | None, network: Network | None = None) -> Start | None:
+    """Where to start: from `init`, or else from an earlier eager dispatch of this very `network`."""
+    if init is None:
+        return None if network is None or under_transformation(network) else _dispatched.get(id(network))
+    if not isinstance(init, Dispatch):
+        raise TypeError(f"init must be the result of an earlier power.dispatch; got {type(init).__name__}.")
+    return init._start
+
+
+def run(task: Callable[..., Solved], network: Network, start: Start | None) -> Solved:
+    """Call `task`, which is `solve` or a derivative of it, on a program whose solution keeps every limit."""
     if under_transformation(network):
-        program, limits = whole_program(network, limits)
-        return dataclasses.replace(guarded(program), limits=limits)
+        return _guarded(task, network, start)
     with jax.enable_x64(True):
-        return screened(network, limits)[1].result
+        return _screened(task, network, start)
 
 
 def under_transformation(network: Network) -> bool:
@@ -84,107 +75,69 @@ def under_transformation(network: Network) -> bool:
     return traced
 
 
-def whole_program(network: Network, limits: Limits | None) -> tuple[Program, Limits]:
-    prepared = _prepared(network, limits)
-    limits = limits or possible_limits(network)
-    return Program(prepared, grid_of(network), limits.watched()), limits
-
-
-def guarded(program: Program, **options: Any) -> Dispatch:
-    """The dispatch, or an error at run time if it breaks a limit that the program left out."""
-    solved = solve(program, **options)
-    rooms = zip((solved.line_room, solved.ramp_room), program.watched, strict=True)
-    broken = jnp.concatenate([room.at[watched].set(0.0) < -TOLERANCE for room, watched in rooms]).any()
+def _guarded(task: Callable[..., Solved], network: Network, start: Start | None) -> Solved:
+    """Solve once, and raise at run time if that breaks a limit that the program left out."""
+    prepared = _prepared(network, start)
+    limits = possible_limits(network) if start is None else start.limits
+    program = Program(prepared, grid_of(network), limits.watched())
+    solved = task(program, init=_solution_for(program, limits, start))
+    rooms = zip(solved.room, program.watched, strict=True)
     one = eqx.error_if(
         jnp.ones(()),
-        broken,
-        "The dispatch breaks a line or ramp limit that is not among `limits`. Take `limits` from an eager "
-        "power.dispatch of the present network, or leave it out to enforce them all.",
+        jnp.concatenate([room.at[watched].set(0.0) < -TOLERANCE for room, watched in rooms]).any(),
+        "The dispatch breaks a line or ramp limit that `init` did not need. Take `init` from an eager "
+        "power.dispatch of the present network, or leave it out to enforce every limit.",
     )
     # As a factor, the check is part of every derivative too, and so survives where the values are dead code.
-    return jax.tree.map(lambda leaf: one * leaf, solved.result)
+    result, derivative = jax.tree.map(lambda leaf: one * leaf, (solved.result, solved.derivative))
+    return _restartable(solved._replace(result=result, derivative=derivative), program, limits)
 
 
-def screened(network: Network, limits: Limits | None) -> tuple[Program, Solved]:
+def _screened(task: Callable[..., Solved], network: Network, start: Start | None) -> Solved:
     """Solve eagerly, again with more limits each time that one is broken."""
-    prepared, grid, possible = _prepared(network, limits), grid_of(network), possible_limits(network)
-    lines = Screen(possible.lines, limits.lines if limits else None)
-    ramps = Screen(possible.ramps, limits.ramps if limits else None)
+    prepared, grid = _prepared(network, start), grid_of(network)
+    possible = possible_limits(network)
+    if start is None:
+        room = jax.device_get(expected_room(Program(prepared, grid, Limits((), ()).watched())))
+        lines, ramps = Screen.expecting(possible.lines, room.lines), Screen.expecting(possible.ramps, room.ramps)
+    else:
+        lines, ramps = Screen(possible.lines, start.limits.lines), Screen(possible.ramps, start.limits.ramps)
     while True:
         limits = Limits(lines.watched, ramps.watched)
         _log.info("Solving with %d line limits and %d ramp limits", len(limits.lines), len(limits.ramps))
         program = Program(prepared, grid, limits.watched())
-        solved = solve(program, throw=False)
-        if not solved.solution.ok:
-            raise RuntimeError(_failure(network, solved.solution.status))
-        line_room, ramp_room = np.asarray(solved.line_room), np.asarray(solved.ramp_room)
-        if not lines.broken(line_room) and not ramps.broken(ramp_room):
-            break
-        lines.update(line_room)
-        ramps.update(ramp_room)
-    result = dataclasses.replace(jax.tree.map(lambda leaf: np.array(leaf)[()], solved.result), limits=limits)
-    _report_shedding(network, np.asarray(result.shed))
-    return program, solved._replace(result=result)
+        solved = jax.tree.map(
+            lambda leaf: np.array(leaf)[()], task(program, init=_solution_for(program, limits, start), throw=False)
+        )
+        room, status = solved.room, solved.solution.status
+        if status == dd.Status.unbounded and limits != possible:  # a limit that was left out may bound it
+            lines, ramps = Screen(possible.lines, possible.lines), Screen(possible.ramps, possible.ramps)
+        elif not solved.solution.ok:
+            raise RuntimeError(_failure(network, status))
+        elif lines.broken(room.lines) or ramps.broken(room.ramps):
+            lines.update(room.lines)
+            ramps.update(room.ramps)
+        else:
+            _report_shedding(network, solved.result.shed)
+            return _restartable(solved, program, limits)
 
 
-@eqx.filter_jit
-def solve(program: Program, **options: Any) -> Solved:
-    network, grid = program.network, program.grid
-    generators, links, storage = network.generators, network.links, network.storage
-    solution = dd.solve(program.problem(), **options)
-    x = program.split(solution.x)
-
-    generation = _summed(x.segment, network.segments.generator, len(generators.names))
-    injection = x.shed - network.demand
-    for power, bus in [
-        (generation, generators.bus),
-        (x.discharge - x.charge, storage.bus),
-        (-x.link, links.source),
-        (links.efficiency * x.link, links.target),
-    ]:
-        injection += _summed(power, bus, len(network.buses))
-    line_flow = injection @ grid.ptdf.T + grid.loop_flow[None]
-
-    linear, quadratic = program.costs()
-    hourly_cost = jnp.sum(solution.x * (linear + quadratic * solution.x), axis=1) + generators.fixed_cost.sum()
-    result = Dispatch(
-        cost=network.weights @ hourly_cost,
-        prices=_prices(program, solution.z.eq),
-        shed=x.shed,
-        generation=generation,
-        line_flow=line_flow,
-        link_flow=x.link,
-        storage_output=x.discharge - x.charge,
-        storage_level=x.level,
-        _emissions=network.weights * jnp.sum(network.segments.co2 * x.segment, axis=1) if network.has_factors else None,
-    )
-    line_room = headroom(line_flow, *flow_limits(network))
-    ramp_room = headroom(jnp.diff(generation, axis=0), *ramp_limits(network))
-    return Solved(result, solution, *jax.lax.stop_gradient((line_room, ramp_room)))
+def _solution_for(program: Program, limits: Limits, start: Start | None) -> dd.Solution | None:
+    return start.solution if start is not None and (start.limits, start.shape) == (limits, program.shape()) else None
 
 
-def _prices(program: Program, multipliers: Float[Array, "hours rows"]) -> Float[Array, "hours buses"]:
-    network, islands = program.network, program.grid.islands
-    prices = -(multipliers @ program.local_rows()) / network.weights[:, None]
-    # Further demand can always be shed, and must be on an island with no equipment, whose multiplier is arbitrary.
-    equipped = indices(network.generators.bus + network.storage.bus + network.links.source + network.links.target)
-    supplied = islands[:, equipped].sum(axis=1) @ islands > 0
-    return jnp.minimum(jnp.where(supplied[None], prices, jnp.inf), jnp.atleast_2d(network.shed_cost))
+def _restartable(solved: Solved, program: Program, limits: Limits) -> Solved:
+    start = Start(limits, program.shape(), solved.solution)
+    return solved._replace(result=dataclasses.replace(solved.result, _start=start))
 
 
-def _summed(values: Float[Array, "hours n"], group: tuple[int, ...], groups: int) -> Float[Array, "hours groups"]:
-    return jnp.zeros((len(values), groups)).at[:, indices(group)].add(values)
-
-
-def _prepared(network: Network, limits: Limits | None) -> Network:
+def _prepared(network: Network, start: Start | None) -> Network:
     """The checked network in float64, without the labels that would make each window of hours compile anew."""
     check(network)
-    if limits is not None:
-        if not isinstance(limits, Limits):
-            raise TypeError(f"limits must be the `.limits` of an earlier dispatch; got {type(limits).__name__}.")
+    if start is not None:
         lines, generators = len(network.lines.names), len(network.generators.names)
-        if max(limits.lines, default=-1) >= lines or max(limits.ramps, default=-1) >= generators:
-            raise ValueError("limits come from the dispatch of another network, with more lines or generators.")
+        if max(start.limits.lines, default=-1) >= lines or max(start.limits.ramps, default=-1) >= generators:
+            raise ValueError("init is the dispatch of another network, with more lines or generators.")
     unlabelled = dataclasses.replace(network, name="", times=())
     return jax.tree.map(lambda leaf: (jnp if is_traced(leaf) else np).asarray(leaf, dtype=float), unlabelled)
 
@@ -199,7 +152,7 @@ def _report_shedding(network: Network, shed: np.ndarray) -> None:
         )
 
 
-def _failure(network: Network, status: "dd.Status") -> str:
+def _failure(network: Network, status: dd.Status) -> str:
     # Shedding covers any shortage, so a network is infeasible only by what it forces to happen.
     generators, storage = network.generators, network.storage
     forced = scaled(generators.min_pu, generators.capacity).sum(axis=1)

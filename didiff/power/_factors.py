@@ -26,7 +26,7 @@ class Factor(NamedTuple):
 
 def read_factors(source: Mapping[str, float] | str | os.PathLike[str]) -> list[Factor]:
     if isinstance(source, str | os.PathLike):
-        factors = _from_table(read_table(Path(source)))
+        factors = _from_table(read_table(Path(source).expanduser(), [*_KINDS, *(f"{kind}s" for kind in _KINDS)]))
     else:
         factors = [Factor("either", str(name), float(value)) for name, value in source.items()]
     for _, name, value in factors:

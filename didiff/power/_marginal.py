@@ -1,10 +1,10 @@
 """How emissions respond to demand."""
 
 import dataclasses
-import logging
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -13,36 +13,54 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import didiff as dd
-from didiff.power._components import Storage, Values
-from didiff.power._dispatch import dispatch, guarded, screened, under_transformation, whole_program
+from didiff.power._components import Storage, Values, is_traced
+from didiff.power._dispatch import run, start_of, under_transformation
+from didiff.power._guess import stored_emissions
 from didiff.power._limits import Limits
 from didiff.power._messages import NO_FACTORS, NetworkWarning, listing, warn
 from didiff.power._network import Network, snapshot_index
 from didiff.power._program import Program, indices
+from didiff.power._result import Dispatch, Solved, Start, solve
 
-_log = logging.getLogger("didiff.power")
 _NUDGE = 1e-3  # MW
 
 
 def marginal_emissions(
-    network: Network, omega: int | None = None, *, limits: Limits | None = None
+    network: Network,
+    omega: int | None = None,
+    *,
+    guess: Literal["zero", "prices"] = "zero",
+    init: Dispatch | None = None,
 ) -> Float[Values, "hours buses"]:
     """The change in the emissions of all hours for one more MWh at each bus and hour, in t/MWh.
 
     With `omega=None` the rates are exact. With a whole number they are the paper's approximation: one round of
-    `dd.Overlap(omega)`, in which each hour looks `omega` snapshots each way. `limits` is as for `dispatch`.
+    `dd.Overlap(omega)`, in which each hour looks `omega` snapshots each way. Beyond them, stored energy is taken to
+    carry no emissions, or with `guess="prices"` those of the generators whose cost matches its value.
+    `init` is as for `dispatch`.
     """
-    if omega is None:
-        return _derivative(_rates, network, limits)
-    if isinstance(omega, bool) or not isinstance(omega, int | np.integer) or omega < 0:
+    return dispatch_with_rates(network, omega, guess, start_of(init, network)).derivative
+
+
+def dispatch_with_rates(network: Network, omega: int | None, guess: str, start: Start | None = None) -> Solved:
+    if omega is not None and (isinstance(omega, bool) or not isinstance(omega, int | np.integer) or omega < 0):
         raise ValueError(f"omega must be a whole number of snapshots, 0 or more, or None; got {omega!r}.")
-    return _derivative(_rates, network, limits, coupling=dd.Overlap(int(omega), steps=1))
+    if guess not in ("zero", "prices"):
+        raise ValueError(f'guess must be "zero" or "prices"; got {guess!r}.')
+    coupling = None if omega is None else dd.Overlap(int(omega), steps=1)
+    trust = None if omega is None else np.array(float(guess == "prices"))  # an array: both guesses compile once
+    task = functools.partial(_rates, trust=trust, coupling=coupling)
+    return _differentiated(task, network, start)
 
 
-def static_marginal_emissions(network: Network, *, limits: Limits | None = None) -> Float[Values, "hours buses"]:
+def static_marginal_emissions(network: Network, *, init: Dispatch | None = None) -> Float[Values, "hours buses"]:
     """The rates if every hour stood alone: storage keeps its optimal schedule, and ramp limits are dropped."""
     require_factors(network)
-    result = dispatch(network, limits=limits)
+    result = run(solve, network, start_of(init, network)).result
+    return static_rates(network, result)
+
+
+def static_rates(network: Network, result: Dispatch) -> Float[Values, "hours buses"]:
     at_bus = indices(network.storage.bus)[:, None] == np.arange(len(network.buses))
     unlimited = (np.inf,) * len(network.generators.names)
     # Where storage was marginal, holding it leaves the generators exactly on a kink. The nudge takes the upper side.
@@ -52,13 +70,14 @@ def static_marginal_emissions(network: Network, *, limits: Limits | None = None)
         storage=Storage.none(),
         generators=dataclasses.replace(network.generators, ramp_up_pu=unlimited, ramp_down_pu=unlimited),
     )
+    start = result._start and Start(Limits(result._start.limits.lines, ()))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* is shed", NetworkWarning)  # the real dispatch has reported that
-        return marginal_emissions(alone, limits=Limits(result.limits.lines, ()))
+        return dispatch_with_rates(alone, None, "zero", start).derivative
 
 
 def emissions_response(
-    network: Network, hour: int | str, bus: int | str, *, limits: Limits | None = None
+    network: Network, hour: int | str, bus: int | str, *, init: Dispatch | None = None
 ) -> Float[Values, " hours"]:
     """The change in each snapshot's emissions for one more MWh at `bus` in `hour`. It sums to the marginal rate.
 
@@ -67,45 +86,56 @@ def emissions_response(
     require_factors(network)
     direction = np.zeros((len(network.times), len(network.buses)))
     direction[snapshot_index(network, hour), _bus_index(network, bus)] = 1.0
-    return _derivative(_response, network, limits, direction)
+    task = functools.partial(_response, direction=direction)
+    return _differentiated(task, network, start_of(init, network)).derivative
 
 
-def _derivative(
-    function: Callable[..., Array], network: Network, limits: Limits | None, *args: Any, **options: Any
-) -> Values:
+def _differentiated(task: Callable[..., Solved], network: Network, start: Start | None) -> Solved:
     require_factors(network)
-    if under_transformation(network):
-        return function(whole_program(network, limits)[0], *args, **options)
-    with jax.enable_x64(True):
-        program, solved = screened(network, limits)
+    solved = run(task, network, start)
+    if not is_traced(solved):
+        if not np.isfinite(solved.derivative).all():
+            raise RuntimeError(
+                "The dispatch was found, but not its derivative. There is none where one more MWh cannot be served "
+                "without changing which limits bind. Otherwise, try a larger `regularization`."
+            )
         if not solved.solution.stats.certified:
             warn(
                 "The solver could not confirm which limits bind, so these rates may be inaccurate. "
                 "A larger `regularization` makes that easier."
             )
-        _log.info("Differentiating")
-        return np.array(function(program, *args, init=solved.solution, **options))
+    return solved
 
 
 @eqx.filter_jit
-def _rates(program: Program, **options: Any) -> Float[Array, "hours buses"]:
-    network = program.network
-    gradient = jax.grad(lambda demand: _emissions(program, demand, **options).sum())(network.demand)
-    return gradient / network.weights[:, None]
+def _rates(program: Program, trust: Array | None, **options: Any) -> Solved:
+    def emissions(demand: Float[Array, "hours buses"]) -> tuple[Array, Solved]:
+        solved = solve(_with_demand(program, demand), **options)
+        total = jnp.asarray(solved.result.emissions)
+        if trust is not None:
+            # The storage balances hold at any demand, so adding y times them changes no exact derivative. It
+            # shifts the coupling system's unknown by y, and a round from zero becomes a round from y.
+            y = trust * stored_emissions(program, jax.lax.stop_gradient(solved.solution))
+            total += jnp.sum(y * program.storage_balance(solved.solution.x))
+        return total, solved
+
+    gradient, solved = jax.grad(emissions, has_aux=True)(program.network.demand)
+    return solved._replace(derivative=gradient / program.network.weights[:, None])
 
 
 @eqx.filter_jit
-def _response(program: Program, direction: Float[Array, "hours buses"], **options: Any) -> Float[Array, " hours"]:
-    network = program.network
-    one_mwh = direction / network.weights[:, None]
-    return jax.jvp(lambda demand: _emissions(program, demand, mode="forward", **options), [network.demand], [one_mwh])[
-        1
-    ]
+def _response(program: Program, direction: Float[Array, "hours buses"], **options: Any) -> Solved:
+    def emissions(demand: Float[Array, "hours buses"]) -> tuple[Values, Solved]:
+        solved = solve(_with_demand(program, demand), mode="forward", **options)
+        return solved.result.snapshot_emissions, solved
+
+    one_mwh = direction / program.network.weights[:, None]
+    _, response, solved = jax.jvp(emissions, [program.network.demand], [one_mwh], has_aux=True)
+    return solved._replace(derivative=response)
 
 
-def _emissions(program: Program, demand: Float[Array, "hours buses"], **options: Any) -> Float[Array, " hours"]:
-    changed = program._replace(network=dataclasses.replace(program.network, demand=demand))
-    return jnp.asarray(guarded(changed, **options).snapshot_emissions)
+def _with_demand(program: Program, demand: Float[Array, "hours buses"]) -> Program:
+    return program._replace(network=dataclasses.replace(program.network, demand=demand))
 
 
 def require_factors(network: Network) -> None:

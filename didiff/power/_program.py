@@ -49,10 +49,10 @@ class Program(NamedTuple):
     grid: Grid
     watched: Watched
 
-    def problem(self) -> "dd.Problem":
+    def problem(self) -> dd.Problem:
         network, weights = self.network, self.network.weights[:, None]
         linear, quadratic = self.costs()
-        lower, upper = self._bounds()
+        lower, upper = self.bounds()
         A, b = self._power_flow()
         coupling, rhs = self._coupling()
         blocks = dd.QPBlocks(
@@ -85,6 +85,25 @@ class Program(NamedTuple):
     def local_rows(self) -> Float[Array, "rows buses"]:
         """How an injection at each bus enters the local rows."""
         return jnp.concatenate([self.grid.islands, jnp.asarray(self.grid.ptdf)[self.watched.lines]])
+
+    def flows(self, injection: Float[Array, "hours buses"]) -> Float[Array, "hours lines"]:
+        return injection @ self.grid.ptdf.T + self.grid.loop_flow[None]
+
+    def storage_balance(self, x: Float[Array, "hours n"]) -> Float[Array, "hours units"]:
+        """The left-hand sides of the coupling rows of storage."""
+        storage, duration, parts = self.network.storage, self.network.durations[:, None], self.split(x)
+        carried = (np.arange(len(x)) > 0)[:, None] | np.array([storage.cyclic], bool)
+        before = jnp.where(carried, (1 - storage.standing_loss) ** duration * jnp.roll(parts.level, 1, axis=0), 0.0)
+        drawn = parts.discharge / storage.discharge_efficiency - storage.charge_efficiency * parts.charge + parts.spill
+        return parts.level - before + duration * drawn
+
+    def storage_values(self, nu: Float[Array, " rows"]) -> Float[Array, "hours units"]:
+        """Their multipliers: what one more MWh in store would save."""
+        return nu[self._coupling_rows()[:, : len(self.network.storage.names)]]
+
+    def shape(self) -> tuple[Any, ...]:
+        """Programs of one shape can start from each other's solutions."""
+        return len(self.network.demand), len(self.grid.islands), *self._widths()
 
     def _widths(self) -> Variables:
         network, units = self.network, len(self.network.storage.names)
@@ -121,7 +140,7 @@ class Program(NamedTuple):
             level=inverse(network.storage.energy, 1e7) / _HOLDING_HOURS,
         )
 
-    def _bounds(self) -> tuple[Float[Array, "hours n"], Float[Array, "hours n"]]:
+    def bounds(self) -> tuple[Float[Array, "hours n"], Float[Array, "hours n"]]:
         network, watched = self.network, self.watched
         generators, segments, links, storage = network.generators, network.segments, network.links, network.storage
         owner, start, end = indices(segments.generator), np.array([segments.start_pu]), np.array([segments.end_pu])
@@ -170,6 +189,13 @@ class Program(NamedTuple):
         loop_flow = jnp.concatenate([jnp.zeros(islands), jnp.asarray(self.grid.loop_flow)[self.watched.lines]])
         return A, network.demand @ rows.T - loop_flow[None]
 
+    def _coupling_rows(self) -> Int[np.ndarray, "hours rows"]:
+        """The number of each snapshot's storage and ramp rows, or -1: the first snapshot has no ramp."""
+        units = len(self.network.storage.names)
+        exists = np.ones((len(self.network.demand), units + len(self.watched.ramps)), bool)
+        exists[0, units:] = False
+        return np.where(exists, np.cumsum(exists).reshape(exists.shape) - 1, -1)
+
     def _coupling(self) -> tuple[dict[str, Any], Array | None]:
         """`H` and `eq_rows`, and the right-hand side. A block adds to its own rows and to those of the next."""
         network, storage = self.network, self.network.storage
@@ -195,9 +221,8 @@ class Program(NamedTuple):
         )
         following = self._join(units + ramps, level=diagonal(-jnp.roll(retained, -1, axis=0)), segment=-output)
 
-        exists = np.ones((hours, units + ramps), bool)
-        exists[0, units:] = False
-        own_rows = np.where(exists, np.cumsum(exists).reshape(exists.shape) - 1, -1)
+        own_rows = self._coupling_rows()
+        exists = own_rows >= 0
         following_rows = np.roll(own_rows, -1, axis=0)
         cyclic = np.array(storage.cyclic, bool)
         following_rows[-1, :units][~cyclic] = -1
@@ -225,6 +250,10 @@ def scaled(per_unit: Float[Values, "#hours units"], capacity: Float[Values, " un
     open_ended, unlimited = jnp.isinf(per_unit), jnp.isinf(capacity)[None]
     finite = jnp.where(open_ended, 0.0, per_unit) * jnp.where(unlimited, 0.0, capacity[None])
     return jnp.where(open_ended | (unlimited & (per_unit != 0)), jnp.where(per_unit > 0, jnp.inf, -jnp.inf), finite)
+
+
+def summed(values: Float[Array, "hours n"], group: tuple[int, ...], groups: int) -> Float[Array, "hours groups"]:
+    return jnp.zeros((len(values), groups)).at[:, indices(group)].add(values)
 
 
 def indices(positions: tuple[int, ...]) -> Int[np.ndarray, " n"]:

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from didiff.power._dispatch import SHED_TOLERANCE, Dispatch
+from didiff.power._dispatch import SHED_TOLERANCE
 from didiff.power._messages import import_extra
 from didiff.power._network import Network
+from didiff.power._result import Dispatch
 
 FILES = ("marginal_emissions.csv", "snapshots.csv", "marginal_emissions.png", "summary.txt")
 

@@ -81,7 +81,7 @@ def _write_plain(folder: Path, scratch: Path, empty_network: Any) -> None:
             continue
         if kind == "investment_periods" and not path.read_bytes().strip():
             continue
-        table = read_table(path)
+        table = read_table(path, ["snapshot"] if attribute else attributes.get(kind, []))
         known = {} if attribute else {folded(title): title for title in attributes.get(kind, [])}
         header = [known.get(folded(title), title) for title in table.header]
         if repeated := [title for title in set(header) if title and header.count(title) > 1]:

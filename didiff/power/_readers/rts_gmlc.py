@@ -24,7 +24,7 @@ def find_source_data(path: Path) -> Path | None:
 
 
 def read_rts_gmlc(folder: Path) -> Network:
-    bus, gen, branch = (read_table(_locate(folder, name)) for name in ("bus.csv", "gen.csv", "branch.csv"))
+    bus, gen, branch = (_table(folder, name) for name in ("bus.csv", "gen.csv", "branch.csv"))
     buses, series = Buses(bus.text("Bus ID"), folder), _Series(folder)
     demand = _demand(bus, series)
     generators, curves = _generators(gen, buses, series)
@@ -44,8 +44,8 @@ def read_rts_gmlc(folder: Path) -> Network:
         generators=generators,
         segments=segments,
         lines=_lines(branch, buses),
-        links=_links(read_table(_locate(folder, "dc_branch.csv")), buses),
-        storage=_storage(gen, read_table(_locate(folder, "storage.csv")), buses, series),
+        links=_links(_table(folder, "dc_branch.csv"), buses),
+        storage=_storage(gen, _table(folder, "storage.csv"), buses, series),
         shed_cost=shed_cost_above(segments.cost),
     )
 
@@ -54,7 +54,7 @@ class _Series:
     """The hourly series that timeseries_pointers.csv names. They are in MW already, whatever its `Scaling Factor`."""
 
     def __init__(self, folder: Path) -> None:
-        pointers = read_table(_locate(folder, "timeseries_pointers.csv"))
+        pointers = _table(folder, "timeseries_pointers.csv")
         columns = (pointers.text(name) for name in ("Simulation", "Object", "Parameter", "Data File"))
         self._files = {
             (folded(owner), folded(parameter)): file
@@ -62,15 +62,15 @@ class _Series:
             if folded(simulation) == "day ahead"
         }
         self._folder = folder
-        self._table = functools.cache(self._read)
+        self._cached = functools.cache(self._read)
         self.times: tuple[str, ...] = ()
 
     def get(self, owner: str, parameter: str, column: str | None = None) -> np.ndarray | None:
         file = self._files.get((folded(owner), folded(parameter)))
-        return None if file is None else self._table(file).numbers(column or owner)
+        return None if file is None else self._cached(file).numbers(column or owner)
 
     def _read(self, file: str) -> Table:
-        table = read_table(_locate(self._folder, file))
+        table = _table(self._folder, file)
         stamps = np.column_stack([table.numbers(name) for name in ("Year", "Month", "Day", "Period")]).astype(int)
         try:
             times = [datetime(year, month, day, period - 1) for year, month, day, period in stamps.tolist()]
@@ -86,6 +86,10 @@ class _Series:
         if labels != self.times:
             raise ValueError(f"{table.path} does not cover the load's hours, {self.times[0]} to {self.times[-1]}.")
         return table
+
+
+def _table(folder: Path, relative: str) -> Table:
+    return read_table(_locate(folder, relative), ["Bus ID", "GEN UID", "UID", "Simulation", "Period"])
 
 
 def _locate(folder: Path, relative: str) -> Path:
