@@ -1,5 +1,7 @@
 """Solve and differentiate problems made of many convex subproblems tied by coupling constraints."""
 
+from ._analysis.diagnosis import diagnose
+from ._analysis.sensitivity import sensitivity
 from ._layer import Layer
 from ._model.complementarity import complementarity
 from ._problem.blocks import ConvexBlocks, Diagonal, KKTBlocks, QPBlocks
@@ -34,5 +36,7 @@ __all__ = [
     "Solution",
     "Status",
     "complementarity",
+    "diagnose",
+    "sensitivity",
     "solve",
 ]

@@ -135,7 +135,7 @@ class _Search(NamedTuple):
     step: _Step
     best: Near
     least: Array  # the norm of its residual
-    count: Array
+    taken: Array
 
 
 def _iterate(advance: Callable[[_Step], _Step], window: Window, rhs: Near, tol: Array) -> Near:
@@ -144,12 +144,12 @@ def _iterate(advance: Callable[[_Step], _Step], window: Window, rhs: Near, tol: 
 
     def improve(state: _Search) -> _Search:
         step = advance(state.step)
-        better = (step.norm < state.least) | (state.count == 0)
+        better = (step.norm < state.least) | (state.taken == 0)
         best, least = jnp.where(better, step.y, state.best), jnp.where(better, step.norm, state.least)
-        return _Search(step, best, least, state.count + 1)
+        return _Search(step, best, least, state.taken + 1)
 
     def unfinished(state: _Search) -> Array:
-        return (state.least > tol * size) & jnp.isfinite(state.step.norm) & (state.count < limit)
+        return (state.least > tol * size) & jnp.isfinite(state.step.norm) & (state.taken < limit)
 
     zero = jnp.zeros_like(rhs)
     start = _Step(zero, rhs, size, zero, zero, jnp.zeros_like(size))

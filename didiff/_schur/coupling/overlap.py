@@ -73,12 +73,12 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def checked_tol(tol: Any) -> Any:
+def checked_tol(tol: Any, name: str = "tol") -> Any:
     """The user's factor by which an iteration must reduce its residual."""
     if tol is None or isinstance(tol, jax.core.Tracer):
         return tol
     if np.ndim(tol) or not eqx.is_array_like(tol) or not 0 < tol < 1:  # type: ignore[operator]
-        raise ValueError(f"`tol` must be a number between 0 and 1, or None, but is {tol!r}.")
+        raise ValueError(f"`{name}` must be a number between 0 and 1, but is {tol!r}.")
     return tol
 
 
@@ -98,7 +98,7 @@ class _Round(NamedTuple):
     norm: Array
     least: Array  # of all norms so far
     settled: Array
-    count: Array
+    taken: Array
 
 
 def _converge(projections: Projections, rhs: Near, tol: Array, transpose: bool) -> Near:
@@ -112,10 +112,10 @@ def _converge(projections: Projections, rhs: Near, tol: Array, transpose: bool) 
         norm, change, extent = window.norms(residual, residual - state.residual, y)
         # What dependent rows cannot meet stays in the residual. That is for the caller to judge.
         settled = (norm <= tol * size + 4 * eps * extent) | (change <= eps**0.5 * norm)
-        return _Round(y, residual, norm, jnp.minimum(norm, state.least), settled & jnp.isfinite(norm), state.count + 1)
+        return _Round(y, residual, norm, jnp.minimum(norm, state.least), settled & jnp.isfinite(norm), state.taken + 1)
 
     def unfinished(state: _Round) -> Array:
-        return ~state.settled & (state.count < MAX_ROUNDS) & (eps * state.norm < size)
+        return ~state.settled & (state.taken < MAX_ROUNDS) & (eps * state.norm < size)
 
     end = lax.while_loop(unfinished, advance, _Round(jnp.zeros_like(rhs), rhs, size, size, size == 0, jnp.array(0)))
     diverged = ~end.settled & ((end.norm > jnp.maximum(size, 10 * end.least)) | ~jnp.isfinite(end.norm))
