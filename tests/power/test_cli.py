@@ -37,6 +37,18 @@ def test_tables_picture_and_summary(command, tmp_path, capsys):
     assert "Dispatching" in printed.err
 
 
+def test_a_congested_triangle_by_hand(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "case.m").write_text(CASE)
+    (tmp_path / "factors.csv").write_text("carrier,t_per_mwh\ncoal,1\nng,0.4\n")
+    assert main(["emissions", "case.m", "--factors", "factors.csv"]) == 0
+    rows = table(tmp_path / "emissions/marginal_emissions.csv")
+    assert_allclose([float(row["marginal_emissions_t_per_mwh"]) for row in rows], [1.0, 0.4, 2 * 0.4 - 1.0])
+    assert_allclose([float(row["price_per_mwh"]) for row in rows], [11.2, 40, 2 * 40 - 11.2], atol=0.01)
+    cost = (0.01 * 60**2 + 10 * 60 + 100) + (1700 + 40 * 10)
+    assert f"{cost:,.2f}" in (tmp_path / "emissions/summary.txt").read_text()
+
+
 def test_without_a_path_the_grid_is_labelled_synthetic(tmp_path):
     assert main(["emissions", "--start", "2030-01-02", "--hours", "3", "--storage", "5%", "--out", str(tmp_path)]) == 0
     rows = table(tmp_path / "marginal_emissions.csv")
@@ -76,6 +88,7 @@ def test_a_failed_run_leaves_earlier_output_whole(command, tmp_path, monkeypatch
         (["missing.nc"], "missing.nc does not exist"),
         (["case.m", "--hours", "24"], "the network has 1"),
         (["--start", "yesterday"], "No snapshot is at 'yesterday'"),
+        (["--guess", "prices"], "Give --omega too"),
         (["--out", "case.m/results"], "is a file"),
     ],
 )

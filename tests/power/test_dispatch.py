@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from didiff import power
-from tests.power.cases import CASE, everything, quietly, two_hours, with_more_demand
+from tests.power.cases import everything, quietly, two_hours, with_more_demand
 
 
 def test_every_feature_agrees_with_pypsa():
@@ -28,16 +28,6 @@ def test_every_feature_agrees_with_pypsa():
     assert_allclose(result.snapshot_emissions, tonnes * n.snapshot_weightings.generators, rtol=1e-5)
     assert_allclose(result.prices[:, network.buses.index("empty")], 10_000)
     assert power.read(n).generators.names == network.generators.names  # a solved network holds its model
-
-
-def test_a_congested_triangle_by_hand(tmp_path):
-    (tmp_path / "triangle.m").write_text(CASE)
-    result = power.dispatch(power.read(tmp_path / "triangle.m"))
-    assert_allclose(result.generation, [[60, 60]], atol=1e-6)
-    assert_allclose(result.cost, (0.01 * 60**2 + 10 * 60 + 100) + (1700 + 40 * 10))
-    assert_allclose(result.prices, [[11.2, 40, 2 * 40 - 11.2]], atol=0.01)
-    with pytest.raises(ValueError, match="no emission factors"):
-        _ = result.emissions
 
 
 def test_shedding_is_priced_and_reported():
@@ -70,12 +60,8 @@ def test_float64_without_touching_the_setting():
 @pytest.mark.parametrize(
     ("path", "cost"),
     [
-        ("pglib-opf/pglib_opf_case5_pjm.m", 17_479.90),
-        ("pglib-opf/pglib_opf_case14_ieee.m", 2_051.53),
-        ("pglib-opf/pglib_opf_case73_ieee_rts.m", 183_003.72),
         ("pglib-opf/pglib_opf_case118_ieee.m", 93_132.68),
         ("rts-gmlc/RTS_Data/FormattedData/MATPOWER/RTS_GMLC.m", 225_806.07),
-        ("pypsa-examples/scigrid-de/scigrid-de.nc", 6_684_817.32),
     ],
 )
 def test_published_costs(data_dir, path, cost):

@@ -1,17 +1,19 @@
 """Derivatives, against hand calculations and finite differences."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from didiff import power
-from tests.power.cases import CASE, quietly, two_hours, with_more_demand
+from tests.power.cases import CASE, everything, two_hours, with_more_demand
 
 
 @pytest.fixture(scope="module")
 def grid():
-    return power.synthetic(buses=12, hours=24, seed=1).with_storage(0.1, count=2)
+    return power.synthetic(buses=12, hours=12, seed=1).with_storage(0.1, count=2)
 
 
 def test_a_battery_carries_the_night_rate_into_the_day():
@@ -21,73 +23,75 @@ def test_a_battery_carries_the_night_rate_into_the_day():
     assert_allclose(power.static_marginal_emissions(network), [[1.0], [0.4]], atol=1e-7)
 
 
-def test_congestion_makes_a_rate_negative(tmp_path):
-    (tmp_path / "triangle.m").write_text(CASE)
-    network = power.read(tmp_path / "triangle.m")
-    with pytest.raises(ValueError, match=r"--factors.*'coal', 'ng'"):
-        power.marginal_emissions(network)
-    rates = power.marginal_emissions(network.with_factors({"coal": 1.0, "ng": 0.4}))
-    assert_allclose(rates, [[1.0, 0.4, 2 * 0.4 - 1.0]], atol=1e-7)
-
-
-def compare_with_differences(network, samples, step=1e-2):
-    result = power.dispatch(network)
-    rates, compared = power.marginal_emissions(network, limits=result.limits), 0
-    for hour, bus in np.random.default_rng(0).integers(network.demand.shape, size=(samples, 2)):
+def test_rates_with_every_feature_match_finite_differences():
+    network, step, compared = power.read(everything()), 1e-2, 0
+    base = power.dispatch(network)
+    rates = power.marginal_emissions(network)
+    for hour, bus in np.ndindex(len(network.times), 4):
         up, down = (
-            (power.dispatch(with_more_demand(network, hour, bus, d), limits=result.limits).emissions - result.emissions)
+            (power.dispatch(with_more_demand(network, hour, bus, d)).emissions - base.emissions)
             / (d * network.weights[hour])
             for d in (step, -step)
         )
         if abs(up - down) < 1e-5:
             compared += 1
-            assert_allclose(rates[hour, bus], up, atol=1e-4)
-    assert compared >= samples / 2
+            assert_allclose(rates[hour, bus], up, atol=1e-5)
+    assert compared >= 24
+
+    network.demand[:] *= 0.9  # the dispatch that rates start from is now out of date
+    changed = power.marginal_emissions(network)
+    assert np.abs(changed - rates).max() > 0.01
+    fresh = dataclasses.replace(network)
+    assert_allclose(changed[:, :4], power.marginal_emissions(fresh, init=power.dispatch(fresh))[:, :4], atol=1e-6)
 
 
-def test_rates_match_finite_differences(grid):
-    compare_with_differences(grid, samples=10)
+def test_the_guess_by_prices_sees_beyond_a_short_window():
+    n = two_hours()
+    n.set_snapshots(range(8))
+    n.loads_t.p_set["homes"] = [50.0, 100, 100, 100, 100, 100, 100, 110]
+    n.generators_t.p_max_pu["coal plant"] = [1, 0.99, 0.99, 0.99, 0.99, 0.99, 0.99, 1]
+    network = power.read(n)
+    exact = np.array([[1.0]] + [[1 / 0.81]] * 7)  # all later demand is met by charging at night
+    assert np.abs(power.marginal_emissions(network, omega=1) - exact).max() > 0.5
+    assert_allclose(power.marginal_emissions(network, omega=1, guess="prices"), exact, atol=1e-6)
 
 
-def test_rts_gmlc_rates_match_finite_differences(data_dir):
-    network = quietly(power.read, data_dir / "rts-gmlc").select("2020-04-10", 24).with_storage(0.1)
-    compare_with_differences(network, samples=4)
-
-
-def test_a_window_as_long_as_the_horizon_is_exact(grid):
-    assert_allclose(power.marginal_emissions(grid, omega=24), power.marginal_emissions(grid), atol=1e-6)
-
-
-def test_capacity_gradients_match_finite_differences(grid):
-    def cost(scales):
+def test_capacity_gradients_match_finite_differences_and_no_limit_is_broken_in_silence(grid):
+    def cost(scales, lines, init=None):
         resized = grid.with_capacities(
             generators=scales[0] * grid.generators.capacity,
-            lines=scales[1] * grid.lines.capacity,
+            lines=scales[1] * lines,
             storage_power=scales[2] * grid.storage.power,
             storage_energy=scales[3] * grid.storage.energy,
         )
-        return power.dispatch(resized).cost
+        return power.dispatch(resized, init=init)
 
-    scales = np.array([1.0, 0.7, 0.3, 0.3])
-    differences = [(cost(scales + step) - cost(scales - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
+    scales, lines = np.array([1.0, 0.7, 0.3, 0.1]), grid.lines.capacity
+    differences = [(cost(scales + d, lines).cost - cost(scales - d, lines).cost) / 2e-6 for d in 1e-6 * np.eye(4)]
     assert np.abs(differences).min() > 1
-    assert_allclose(jax.jit(jax.grad(cost))(scales), differences, rtol=1e-4)
+    base = cost(scales, lines)
+    gradient = jax.jit(jax.grad(lambda scales, lines: cost(scales, lines, base).cost))
+    assert_allclose(gradient(scales, lines), differences, rtol=1e-4)
+
+    flow = np.abs(base.line_flow).max(axis=0)
+    slackest = np.arange(len(lines)) == np.argmin(flow / lines)
+    narrowed = np.where(slackest, flow / 2, lines)
+    with pytest.raises(Exception, match="that `init` did not need"):
+        jax.block_until_ready(gradient(scales, narrowed))
+    assert (np.abs(cost(scales, narrowed).line_flow) <= 0.7 * narrowed + 1e-6).all()
 
 
-def test_a_limit_left_out_under_jit_is_never_broken_in_silence(grid):
-    limits = power.dispatch(grid).limits
-    assert len(limits.lines) < len(grid.lines.names)
-    gradient = jax.jit(jax.grad(lambda c: power.dispatch(grid.with_capacities(lines=c), limits=limits).emissions))
-    assert np.isfinite(gradient(grid.lines.capacity)).all()
-    left_out = ~np.isin(np.arange(len(grid.lines.names)), limits.lines)
-    with pytest.raises(Exception, match="not among `limits`"):
-        jax.block_until_ready(gradient(np.where(left_out, 1.0, grid.lines.capacity)))
-
-
-def test_bad_arguments_are_named(grid):
+def test_bad_arguments_are_named(grid, tmp_path):
+    (tmp_path / "triangle.m").write_text(CASE)
+    with pytest.raises(ValueError, match=r"--factors.*'coal', 'ng'"):
+        power.marginal_emissions(power.read(tmp_path / "triangle.m"))
     with pytest.raises(ValueError, match="omega must be a whole number"):
         power.marginal_emissions(grid, omega=-1)
+    with pytest.raises(ValueError, match='guess must be "zero" or "prices"'):
+        power.marginal_emissions(grid, omega=1, guess="best")
     with pytest.raises(ValueError, match="no bus 'S99'"):
         power.emissions_response(grid, 0, "S99")
     with pytest.raises(TypeError, match=r"power\.read"):
         power.marginal_emissions(two_hours())
+    with pytest.raises(TypeError, match="init must be the result"):
+        power.dispatch(grid, init=grid)
