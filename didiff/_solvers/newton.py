@@ -120,6 +120,8 @@ def find_root(
         in_y, a = jax.grad(lambda y, excess: conditions(y, excess).sum(), (0, 1))(u.y, at.y)
         system = factor(linear, a, -in_y, state.softness, coupling)
         dz, dy = system.elimination.solve([-part for part in residual.z], -residual.y)
+        if settle is not None:  # What an inexact local solver leaves undone, it will leave undone again.
+            dy = system.elimination.solve([jnp.zeros_like(part) for part in residual.z], -residual.y)[1]
 
         def trial(search: tuple) -> tuple:
             tries = search[0]
