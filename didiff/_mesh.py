@@ -12,6 +12,8 @@ from jaxtyping import Array, PyTree
 
 from ._model.guess import Supplied
 from ._problem.lowering import Lowered
+from ._problem.traced import Traced
+from ._retrace import without_mesh
 from ._solution import Local
 
 
@@ -29,6 +31,10 @@ def across(
     if mesh is None:
         return function(problem, start, options)
     mesh, axis = _matched(mesh, (problem, start, options)), mesh.axis_names[0]
+    if _meshes((problem, options)):
+        problem, options = jax.tree.map(
+            lambda f: without_mesh(f) if _is_traced(f) else f, (problem, options), is_leaf=_is_traced
+        )
     graph = dataclasses.replace(problem.graph, axis=axis, devices=mesh.shape[axis])
     split, whole = PartitionSpec(axis), PartitionSpec()
 
@@ -75,10 +81,19 @@ def across(
     return Outcome(tuple([trimmed(*pair) for pair in enumerate(part)] for part in blocks), shared)
 
 
+def _is_traced(node: Any) -> bool:
+    return isinstance(node, Traced)
+
+
+def _meshes(inputs: PyTree) -> list[Any]:
+    """The mesh of an enclosing `set_mesh`, and those that the arrays live on."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs))]
+    return [mesh for mesh in meshes if not mesh.empty]
+
+
 def _matched(mesh: Mesh, inputs: PyTree) -> Mesh:
     """The mesh with the axis types that the caller's arrays have, so that plain arrays give plain results."""
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs))]
-    used = next((one for one in meshes if not one.empty), None)
+    used = next(iter(_meshes(inputs)), None)
     if used is not None and (used.shape_tuple != mesh.shape_tuple or used.manual_axes):
         raise ValueError(
             f"`mesh` has the axes {dict(mesh.shape)}, but the problem's arrays or the enclosing `set_mesh` use {used}. "

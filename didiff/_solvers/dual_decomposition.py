@@ -55,7 +55,9 @@ class DualDecomposition(AbstractSolver):
 
     def prepare(self, problem: Lowered, init: Supplied | None) -> tuple[AbstractSolver, Supplied | None]:
         one = callable(self.local_solver)
-        functions = [self.local_solver] * len(problem.families) if one else problem.mirror("local_solver", self.local_solver)
+        functions = (
+            [self.local_solver] * len(problem.families) if one else problem.mirror("local_solver", self.local_solver)
+        )
         return replace(self, local_solver=list(map(_traced, problem.families, functions))), init
 
     def run(self, problem: Lowered, start: Supplied | None) -> AbstractFound:
