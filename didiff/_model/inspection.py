@@ -46,12 +46,11 @@ def inspect(setting: Setting, point: Point, units: Units) -> Errors:
     ideal = jnp.where(inequality & (setting.smoothing > 0), setting.smoothing / y, 0)  # the slack that y asks for
     slack, miss = -at.c - ideal, jnp.abs(at.c + ideal)
     one_sided = inequality & (setting.smoothing == 0)
-    work = graph.total(x * (jnp.abs(at.gradient) + jnp.abs(jacobian.bend(point.x)))) + eps**0.2 * jnp.minimum(units.f, here.f)
     nearness = jnp.where(inequality, jnp.maximum(-at.c / here.c, y / here.y), 1)
-    return Errors(
-        primal=graph.max(jnp.where(one_sided, -slack, miss) / primal_size),
-        dual=graph.max(jnp.abs(at.stationarity) / dual_size),
-        complementarity=graph.max(jnp.where(one_sided, miss / primal_size * y / (y + here.y), 0)),
-        gap=(graph.total(jnp.abs(at.stationarity) * x) + graph.total(miss * y)) / work,
-        margin=1 - graph.max(1 - nearness),
-    )
+    unmet = jnp.where(one_sided, -slack, miss) / primal_size
+    needless = jnp.where(one_sided, miss / primal_size * y / (y + here.y), 0)
+    primal_gap, primal, complementarity, kink = graph.reduce([miss * y], [unmet, needless, 1 - nearness])
+    residual, terms = jnp.abs(at.stationarity), jnp.abs(at.gradient) + jnp.abs(jacobian.bend(point.x))
+    dual_gap, work, dual = graph.reduce([residual * x, terms * x], [residual / dual_size])
+    gap = (primal_gap + dual_gap) / (work + eps**0.2 * jnp.minimum(units.f, here.f))
+    return Errors(primal, dual, complementarity, gap, 1 - kink)

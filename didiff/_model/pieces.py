@@ -67,6 +67,10 @@ class Quadratic(AbstractPiece):
     rows: Float[Array, "#N m"]
     terms: Float[Array, "#N r"] | None = None
 
+    def start(self, count: int) -> Variables:
+        # There is no domain to stay inside, and a start on a bound assumes nothing about units.
+        return jnp.clip(self.x0, *self.box((count, self.x0.shape[1])))
+
     def objective(self, x: Variables) -> Array:
         return jnp.sum(x * (self.matrices.bend(x) / 2 + self.q), axis=1)
 

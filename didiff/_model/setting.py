@@ -24,6 +24,7 @@ class Setting(eqx.Module):
     Attributes:
         equality: the constraints that hold with equality. The lower bound of a fixed variable is one.
         inequality: the others that count. Neither mask has infinite limits, rows of zeros or padding.
+        share: the weight of one inequality in a mean over them all.
         reduced: for each family the part of its factors that never changes, if there is one.
         fault: what is wrong with the data, or `solved`.
     """
@@ -31,6 +32,7 @@ class Setting(eqx.Module):
     model: ConvexModel
     equality: Mask
     inequality: Mask
+    share: Float[Array, ""]
     start: Primal
     units: Units
     smoothing: Float[Array, ""]
@@ -58,8 +60,6 @@ def set_up(problem: Lowered) -> Setting:
     model = ConvexModel.of(problem).expanded()
     layout, graph, (lower, upper) = model.layout, problem.graph, model.box()
     x = model.start()
-    if model.is_quadratic:  # There is no domain to stay inside, and a start on a bound assumes nothing about units.
-        x = jnp.clip(join([jnp.broadcast_to(p.x0, b.shape) for p, b in zip(model.pieces, layout.blocks(x))]), lower, upper)
     pairs = zip(layout.counts, layout.sizes, strict=True)
     local = [jnp.tile(jnp.arange(eq + ineq) < eq, count) for count, (_, eq, ineq) in pairs]
     fixed, never = lower == upper, jnp.zeros(len(x), bool)
@@ -74,16 +74,20 @@ def set_up(problem: Lowered) -> Setting:
     crossed = (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
     # A matrix with a NaN or an infinity spoils the slopes, even where it is multiplied by zero.
     spoilt = ~jnp.isfinite(at.stationarity + jacobian.curvature)
+    undefined = jnp.where(equality, ~jnp.isfinite(at.c), jnp.isnan(at.c))
+    inequality, zero = ~equality & ~absent, jnp.zeros((), x.dtype)
+    crossed, spoilt = graph.reduce([zero + crossed, zero + spoilt])
+    undefined, unmet, inequalities = graph.reduce([zero + undefined, zero + unmet, zero + inequality])
     fault = first_status(
-        (graph.any(crossed), Status.infeasible),
-        (graph.any(spoilt) | graph.any(jnp.where(equality, ~jnp.isfinite(at.c), jnp.isnan(at.c))), Status.non_finite),
-        (~(jnp.isfinite(problem.smoothing) & (problem.smoothing >= 0)), Status.non_finite),
+        (crossed > 0, Status.infeasible),
+        ((spoilt + undefined > 0) | ~(jnp.isfinite(problem.smoothing) & (problem.smoothing >= 0)), Status.non_finite),
         (is_concave(jacobian, units), Status.not_convex),
-        (graph.any(unmet), Status.infeasible),
+        (unmet > 0, Status.infeasible),
         otherwise=Status.solved,
     )
     reduced = _constant_factors(model, jacobian, units)
-    return Setting(model, equality & ~absent, ~equality & ~absent, x, units, problem.smoothing, reduced, fault)
+    share = 1 / jnp.maximum(inequalities, 1)
+    return Setting(model, equality & ~absent, inequality, share, x, units, problem.smoothing, reduced, fault)
 
 
 def is_concave(jacobian: Jacobian, units: Units) -> Bool[Array, ""]:

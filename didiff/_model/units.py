@@ -45,13 +45,11 @@ class Units(NamedTuple):
 
     def fitted(self, x: Primal, gradient: Primal, curvature: Primal, graph: Graph) -> "Units":
         """The same proportions, at the overall size of a point."""
-        size = jnp.maximum(graph.mean(jnp.abs(x) / self.x), SHRINK)
-        return self.resized(size, gradient, curvature, graph)
-
-    def resized(self, size: Array, gradient: Primal, curvature: Primal, graph: Graph) -> "Units":
-        x = size * self.x
-        f = graph.mean((jnp.abs(gradient) + jnp.abs(curvature) * x) * x)
-        return Units(x, size * self.c, jnp.where(f > 0, f, self.f))
+        terms = [jnp.abs(x) / self.x, jnp.abs(gradient) * self.x, jnp.abs(curvature) * self.x**2]
+        size, slope, bend = (total / (len(x) * graph.devices) for total in graph.reduce(terms))
+        size = jnp.maximum(size, SHRINK)
+        f = size * (slope + size * bend)
+        return Units(size * self.x, size * self.c, jnp.where(f > 0, f, self.f))
 
 
 def measure(model: ConvexModel, x: Primal, at: Evaluation, jacobian: Jacobian) -> tuple[Units, Array]:
@@ -59,42 +57,43 @@ def measure(model: ConvexModel, x: Primal, at: Evaluation, jacobian: Jacobian) -
     layout, graph, (lower, upper) = model.layout, model.layout.graph, model.box()
     curvature = jnp.abs(jacobian.curvature)
     slope = _denoised(at.gradient)
-    columns, entries = _balance(jacobian, jnp.stack([jnp.sqrt(curvature), slope, 1 / (upper - lower)]))
+    columns, entries = _balance(jacobian, [jnp.sqrt(curvature), slope, 1 / (upper - lower)])
     reach = jacobian.map(jnp.abs).push(columns)
     empty = layout.join(reach, columns, columns) == 0
     rows = layout.join(jnp.where(reach > 0, reach * lax.rsqrt(jnp.maximum(entries, 1)), 1), columns, columns)
 
     # Balancing leaves one factor open. It is set by the distances to the constraints and to each variable's optimum.
-    distances = jnp.concatenate([jnp.where(empty, 0, at.c / rows), x / columns, slope / curvature / columns])
-    logs, known = _logarithm(distances)
-    size = jnp.exp(graph.mean(logs, known))
-    return Units(columns, rows, jnp.ones_like(size)).resized(size, slope, curvature, graph), empty
+    parts = jnp.where(empty, 0, at.c / rows), jnp.where(x == 0, slope / curvature, x) / columns
+    logs, count = map(sum, zip(*(graph.reduce(_logarithm(part)) for part in parts), strict=True))
+    size = jnp.exp(logs / jnp.maximum(count, 1))
+    units = Units(size * columns, size * rows, jnp.ones_like(size))
+    return units.fitted(units.x, slope, curvature, graph), empty
 
 
-def _balance(jacobian: Jacobian, anchors: Float[Array, "3 variables"]) -> tuple[Primal, Array]:
+def _balance(jacobian: Jacobian, anchors: list[Primal]) -> tuple[Primal, Array]:
     """Column scales that bring the logarithms of the nonzeros near zero (Curtis and Reid), and each row's nonzeros.
 
-    The `anchors` count as three further rows. They tie together variables that share no constraint.
+    The `anchors` count as further rows. They tie together variables that share no constraint.
     """
-    graph = jacobian.layout.graph
-    logs = jacobian.map(lambda matrix: _logarithm(_denoised(matrix))[0])
-    pattern = jacobian.map(lambda matrix: (_denoised(matrix) > 0).astype(matrix.dtype))
-    anchors, anchored = _logarithm(anchors)
+    graph, dtype, rough = jacobian.layout.graph, anchors[0].dtype, jnp.float32
+    logs = jacobian.map(lambda matrix: _logarithm(_denoised(matrix).astype(rough))[0])
+    pattern = jacobian.map(lambda matrix: _logarithm(_denoised(matrix).astype(rough))[1].astype(rough))
+    anchors, anchored = zip(*(_logarithm(anchor.astype(rough)) for anchor in anchors), strict=True)  # type: ignore[assignment]
     ones = jnp.ones_like(anchors[0])
     row_logs, row_entries = logs.push(ones), pattern.push(ones)
-    column_logs = logs.pull(jnp.ones_like(row_logs)) + anchors.sum(0)
-    column_entries = pattern.pull(jnp.ones_like(row_logs)) + anchored.sum(0, dtype=ones.dtype)
+    column_logs, column_entries = (matrices.pull(jnp.ones_like(row_logs)) for matrices in (logs, pattern))
 
-    def sweep(_: int, columns: Primal) -> Primal:
+    def sweep(index: Array, columns: Primal) -> Primal:
         rows = (row_logs + pattern.push(columns)) / jnp.maximum(row_entries, 1)
-        levels = graph.mean(anchors + columns[None], anchored)
-        total = pattern.pull(rows) + jnp.where(anchored, levels[:, None], 0).sum(0)
-        return (total - column_logs) / jnp.maximum(column_entries, 1)
+        totals = graph.reduce([*(jnp.where(known, a + columns, 0) for a, known in zip(anchors, anchored, strict=True)), *anchored])
+        total, entries = jnp.zeros_like(ones), jnp.zeros_like(ones)
+        for a, known, level, count in zip(anchors, anchored, totals, totals[len(anchors) :], strict=False):
+            total, entries = total + jnp.where(known, level / count - a, 0), entries + known
+        # The anchors alone follow any change in the units of a variable, so a first sweep over them leaves little to do.
+        total = jnp.where(index > 0, total + pattern.pull(rows) - column_logs, total)
+        return total / jnp.maximum(jnp.where(index > 0, entries + column_entries, entries), 1)
 
-    # The anchors alone already follow any change in the units of a variable, so the sweeps have little left to do.
-    centred = jnp.where(anchored, graph.mean(anchors, anchored)[:, None] - anchors, 0)
-    start = centred.sum(0) / jnp.maximum(anchored.sum(0, dtype=ones.dtype), 1)
-    return jnp.exp(lax.fori_loop(0, SWEEPS, sweep, start)), row_entries
+    return jnp.exp(lax.fori_loop(0, SWEEPS, sweep, 0 * ones).astype(dtype)), row_entries.astype(dtype)
 
 
 def _denoised(array: Array) -> Array:

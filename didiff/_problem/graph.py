@@ -159,6 +159,23 @@ class Graph:
         value = jnp.max(jnp.where(jnp.isnan(values), jnp.inf, values), initial=0)
         return value if self.axis is None else lax.pmax(value, self.axis)
 
+    def reduce(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
+        """The `total` of some vectors and then the `max` of others, all of one length.
+
+        This is one kernel, where separate calls would each need two, and every kernel adds to the time to compile.
+        """
+        dtype, count = jnp.result_type(*sums, *maxima), len(sums)
+        operands = [*sums, *(jnp.where(jnp.isnan(values), jnp.inf, values) for values in maxima)]
+
+        def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+            return [*map(lax.add, left[:count], right[:count]), *map(lax.max, left[count:], right[count:])]
+
+        zeros = [np.zeros((), dtype)] * len(operands)
+        results = lax.reduce([operand.astype(dtype) for operand in operands], zeros, combine, [0])
+        if self.axis is None:
+            return results
+        return [*lax.psum(results[:count], self.axis), *lax.pmax(results[count:], self.axis)]
+
     def any(self, flags: Array) -> Array:
         """Whether any flag is set on any device."""
         return flags.any() if self.axis is None else self.sum(flags.any().astype(jnp.int32)) > 0

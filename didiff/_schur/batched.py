@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
-# Up to this size, a factorisation written out entry by entry beats a LAPACK call for each block.
+# Up to these sizes, a factorisation written out entry by entry, or built row by row, beats a LAPACK call for each block.
 UNROLLED = 4
+ROW_BY_ROW = 40
 
 
 def epsilon(array: Array) -> float:
@@ -33,6 +34,8 @@ def rmatvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N m"]) -> Flo
 
 
 def _contract(matrix: Array, vector: Array, axes: str) -> Array:
+    if not matrix.size:
+        return jnp.zeros((max(len(matrix), len(vector)), matrix.shape[1 + axes.index("m")]), vector.dtype)
     if len(matrix) == 1:
         return einsum(f"{axes},bn->bm", matrix[0], vector)
     if len(vector) == 1:
@@ -80,10 +83,26 @@ def inverse_root(matrix: Float[Array, "N n n"], floor: Float[Array, "N n"]) -> F
     n = matrix.shape[-1]
     if n == 0:
         return matrix
-    if n <= UNROLLED:
+    if n <= (UNROLLED if len(matrix) > 1 else 2):
         return _unrolled_inverse_root(matrix, floor)
+    if n <= ROW_BY_ROW:
+        return _bordered_inverse_root(matrix, floor)
     identity = jnp.broadcast_to(jnp.eye(n, dtype=matrix.dtype), matrix.shape)
     return lax.linalg.triangular_solve(cholesky(matrix, floor), identity, left_side=True, lower=True)
+
+
+def _bordered_inverse_root(matrix: Array, floor: Array) -> Array:
+    """Row k of V is the unit vector, made orthogonal to the earlier rows in the matrix's inner product."""
+    columns = jnp.arange(matrix.shape[-1], dtype=jnp.int32)[None]
+
+    def add_row(k: Array, V: Array) -> Array:
+        row = lax.dynamic_index_in_dim(matrix, k, 1, keepdims=False)
+        overlaps = matvec(V, row)
+        pivot = lax.dynamic_slice_in_dim(row, k, 1, 1) - jnp.sum(overlaps**2, axis=1, keepdims=True)
+        scale = lax.rsqrt(jnp.maximum(jnp.abs(pivot), lax.dynamic_slice_in_dim(floor, k, 1, 1)))
+        return lax.dynamic_update_index_in_dim(V, scale * jnp.where(columns == k, 1, -rmatvec(V, overlaps)), k, 1)
+
+    return lax.fori_loop(0, matrix.shape[-1], add_row, jnp.zeros_like(matrix))
 
 
 def _unrolled_inverse_root(matrix: Array, floor: Array) -> Array:

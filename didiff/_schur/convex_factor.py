@@ -37,19 +37,18 @@ class Derivatives(eqx.Module):
 
 
 class Reduced(eqx.Module):
-    """A family with its variables eliminated. If M is constant, so is this, and it is computed only once."""
+    """A family with its variables eliminated. If M is constant, so is this, and it is computed only once.
 
-    root: Float[Array, "#N n n"] | Float[Array, "#N n"]  # V, or for a diagonal M its inverse
+    For a dense M, `root` is V, and J and C are multiplied by V'. For a diagonal M it is M^-1, and they stay as they are.
+    """
+
+    root: Float[Array, "#N n n"] | Float[Array, "#N n"]
     J: Float[Array, "#N m n"]
     C: Float[Array, "#N r n"]
     JJ: Float[Array, "#N m m"]
     CJ: Float[Array, "#N r m"]
     CC: Float[Array, "#N r r"]
     summed: bool = eqx.field(static=True)
-
-    def divide(self, x: Float[Array, "N n"]) -> Float[Array, "N n"]:
-        """M^-1 x."""
-        return self.root * x if self.root.ndim == 2 else rmatvec(self.root, matvec(self.root, x))
 
 
 def reduce(derivatives: Derivatives, stiffness: Array | None, typical: Float[Array, "N n"], summed: bool) -> Reduced:
@@ -65,8 +64,8 @@ def reduce(derivatives: Derivatives, stiffness: Array | None, typical: Float[Arr
         JJ, CJ, CC = _weighted(J, root, J), _weighted(C, root, J), _weighted(C, root, C, count if summed else None)
     else:
         root = inverse_root(M, jnp.maximum(floor, pivot_noise(M) * diagonal(M)))
-        JV, CV = inner(J, root), inner(C, root)
-        JJ, CJ, CC = inner(JV, JV), inner(CV, JV), _total(CV, CV, count) if summed else inner(CV, CV)
+        J, C = inner(J, root), inner(C, root)
+        JJ, CJ, CC = inner(J, J), inner(C, J), _total(C, C, count) if summed else inner(C, C)
     return Reduced(root, J, C, JJ, CJ, CC, summed)
 
 
@@ -100,16 +99,16 @@ class ConvexFactor(AbstractLocalFactor):
         return CC - ZZ, jnp.broadcast_to(diagonal(CC), ZZ.shape[:2])
 
     def condense(self, rhs: tuple[Array, Array], transpose: bool) -> tuple[tuple[Array, Array], Array]:
-        force, target = rhs
-        free = self.reduced.divide(force)
+        (force, target), root = rhs, self.reduced.root
+        force, free = (force, root * force) if root.ndim == 2 else (matvec(root, force),) * 2
         half = matvec(self.U, matvec(self.reduced.J, free) - target)
         return (force, half), matvec(self.reduced.C, free) - matvec(self.Zt, half)
 
     def expand(self, work: tuple[Array, Array], y: Array, transpose: bool) -> tuple[Array, Array]:
-        force, half = work
+        (force, half), root = work, self.reduced.root
         multipliers = rmatvec(self.U, half - rmatvec(self.Zt, y))
         left = force - rmatvec(self.reduced.J, multipliers) - rmatvec(self.reduced.C, y)
-        return self.reduced.divide(left), multipliers
+        return root * left if root.ndim == 2 else rmatvec(root, left), multipliers
 
 
 def factor_rows(reduced: Reduced, compliance: Float[Array, "N m"], typical: Float[Array, "N m"]) -> ConvexFactor:

@@ -46,13 +46,6 @@ class AbstractSystem(eqx.Module):
         """A part of the solution that the factors would lose to rounding."""
         return None
 
-    def refined(self, rhs: Vector, passes: Any) -> tuple[Vector, Array]:
-        """The solution after at most so many passes, and the norm of its scaled residual."""
-        operator, approximate, rows, columns = self._scaled(False)
-        rhs, graph = rows * rhs, self.elimination.graph
-        end = _iterate(operator, approximate, rhs, epsilon(rhs) ** 0.8 * _norm(rhs, graph), passes, False, graph)
-        return columns * end.solution, end.norm
-
     def solve(self, rhs: Vector, transpose: bool) -> tuple[Vector, Bool[Array, ""]]:
         """The solution, and whether it was found. What no solution can meet is left out of the right-hand side."""
         start = self.head_start(rhs)
@@ -85,16 +78,13 @@ class _Pass(NamedTuple):
     image: Vector  # of the direction under the operator, with norm one
     norm: Array  # of the residual
     change: Array  # the norm of the last image
+    size: Array  # the norm of the solution
     passes: Array
     idle: Array
 
 
-def _norm(vector: Vector, graph: Graph) -> Array:
-    return jnp.sqrt(graph.total(vector**2))
-
-
 def _iterate(
-    operator: Operator, approximate: Operator, rhs: Vector, target: Array, passes: Any, plain: Any, graph: Graph
+    operator: Operator, approximate: Operator, rhs: Vector, target: Array, passes: Array, plain: Array, graph: Graph
 ) -> _Pass:
     """Reduce the norm of the residual to `target`.
 
@@ -111,18 +101,19 @@ def _iterate(
         image = operator(direction)
         overlap = graph.total(image * state.image)
         direction, image = direction - overlap * state.direction, image - overlap * state.image
-        length, whole = _norm(image, graph), plain | (state.passes == 0)
+        squares, extent, gain = graph.reduce([image**2, direction**2, image * state.residual])
         # In the null space of a singular operator the image is rounding error, and following it would explode.
-        real = length > epsilon(rhs) ** 0.8 * _norm(direction, graph)
-        keep = jnp.where(real & ~whole, 1 / length, 0)
-        step = jnp.where(whole, 1, keep * graph.total(image * state.residual) * keep)
+        real, whole = squares > epsilon(rhs) ** 1.6 * extent, plain | (state.passes == 0)
+        keep = jnp.where(real & ~whole, lax.rsqrt(squares), 0)
+        step = jnp.where(whole, 1, keep * gain * keep)
         solution, residual = state.solution + step * direction, state.residual - step * image
-        norm = _norm(residual, graph)
+        norm, size = map(jnp.sqrt, graph.reduce([residual**2, solution**2]))
         idle = jnp.where(whole | (norm < 0.9 * state.norm), 0, state.idle + jnp.where(real, 1, PATIENCE))
-        return _Pass(solution, residual, keep * direction, keep * image, norm, length, state.passes + 1, idle)
+        change = jnp.sqrt(squares)
+        return _Pass(solution, residual, keep * direction, keep * image, norm, change, size, state.passes + 1, idle)
 
-    zero, norm = jnp.zeros_like(rhs), _norm(rhs, graph)
-    return lax.while_loop(unfinished, improve, _Pass(zero, rhs, zero, zero, norm, norm, jnp.array(0), jnp.array(0)))
+    zero, none, huge = jnp.zeros_like(rhs), jnp.array(0), jnp.full_like(target, jnp.inf)
+    return lax.while_loop(unfinished, improve, _Pass(zero, rhs, zero, zero, huge, huge, huge, none, none))
 
 
 def _pseudo_solve(operator: Operator, approximate: Operator, rhs: Vector, graph: Graph) -> tuple[Vector, Array]:
@@ -131,7 +122,7 @@ def _pseudo_solve(operator: Operator, approximate: Operator, rhs: Vector, graph:
     Plain passes remove all that is in range. What they then leave unchanged belongs to singular values far below the
     regularisation. The second probe takes out the rounding error of the first.
     """
-    eps, size = epsilon(rhs), _norm(rhs, graph)
+    eps, size = epsilon(rhs), jnp.sqrt(graph.total(rhs**2))
 
     def run(state: tuple[Any, ...]) -> tuple[Any, ...]:
         stage, rhs, _, _ = state
@@ -139,7 +130,7 @@ def _pseudo_solve(operator: Operator, approximate: Operator, rhs: Vector, graph:
         end = _iterate(operator, approximate, rhs, eps**0.8 * size, jnp.where(probing, 4, MAX_PASSES), probing, graph)
         stuck = probing & (end.change < eps**0.11 * end.norm)
         # The residual is updated, not recomputed, so it does not show the rounding error of a huge solution.
-        ok = ~probing & (end.norm + eps * _norm(end.solution, graph) <= eps**0.4 * size)
+        ok = ~probing & (end.norm + eps * end.size <= eps**0.4 * size)
         last = ok | ((stage == 1) & ~stuck)
         return jnp.where(last, 4, stage + 1), jnp.where(stuck, rhs - end.residual, rhs), end.solution, ok
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -16,6 +17,7 @@ from .._schur.coupling.base import AbstractCoupling
 from .base import select
 
 TO_BOUNDARY = 0.99
+FIRST_GAP = 0.1  # the least slack times multiplier after the first step, in units of the objective
 MAX_BACKTRACKS = 25
 
 
@@ -65,17 +67,17 @@ def warm_start(setting: Setting, point: Point) -> Iterate:
     return Iterate(point, s, setting.evaluate(point), active, jnp.array(False), jnp.ones_like(mu))
 
 
-def distance(setting: Setting, iterate: Iterate, units: Units) -> Float[Array, ""]:
-    """How far the iterate is from a solution, in the given units."""
-    graph, (dual, primal, gap) = setting.graph, _residuals(setting, iterate, units)
-    return jnp.maximum(jnp.maximum(graph.max(dual), graph.max(primal)), graph.mean(gap, setting.inequality))
+def progress(setting: Setting, iterate: Iterate, units: Units) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """How far the iterate is from a solution, in the given units, and whether it proves that there is none.
 
-
-def proves_infeasible(setting: Setting, iterate: Iterate, units: Units) -> Bool[Array, ""]:
-    """Farkas's test: by convexity y . c(x') >= y . c(x) + reaction . (x' - x), which is positive for any x' in reach."""
+    That is Farkas's test. By convexity y . c(x') >= y . c(x) + reaction . (x' - x), which may be positive for every
+    x' within reach, and then none of them is feasible.
+    """
     graph, at, (x, y), eps = setting.graph, iterate.at, iterate.point, epsilon(iterate.s)
-    excess = graph.total(y * at.c - eps**0.7 * jnp.abs(y) * units.c)
-    return excess > eps**-0.35 * graph.total(jnp.abs(at.reaction) * (units.x + jnp.abs(x)))
+    dual, primal, gap = _residuals(setting, iterate, units)
+    excess, gap, primal = graph.reduce([y * at.c - eps**0.7 * jnp.abs(y) * units.c, gap], [primal])
+    relief, dual = graph.reduce([jnp.abs(at.reaction) * (units.x + jnp.abs(x))], [dual])
+    return jnp.maximum(jnp.maximum(dual, primal), setting.share * gap), excess > eps**-0.35 * relief
 
 
 def advance(
@@ -95,15 +97,17 @@ def advance(
 
 
 def merit(setting: Setting, iterate: Iterate, units: Units) -> Float[Array, ""]:
-    """A smoother `distance`, which falls along a Newton direction."""
+    """A smoother distance, which falls along a Newton direction."""
     graph, (dual, primal, gap) = setting.graph, _residuals(setting, iterate, units)
-    return jnp.sqrt(graph.mean(dual**2)) + jnp.sqrt(graph.mean(primal**2)) + graph.mean(gap, setting.inequality)
+    primal, gap = graph.reduce([primal**2 / (len(primal) * graph.devices), gap])
+    return jnp.sqrt(graph.mean(dual**2)) + jnp.sqrt(primal) + setting.share * gap
 
 
 def _residuals(setting: Setting, iterate: Iterate, units: Units) -> tuple[Array, Array, Array]:
     s, y, at, mu = jnp.where(setting.inequality, iterate.s, 0), iterate.point.y, iterate.at, setting.smoothing
     gap = jnp.abs(s * y - mu) / jnp.where(mu > 0, jnp.minimum(mu + s * y, units.f), units.f)
-    return jnp.abs(at.stationarity) / units.gradient, jnp.abs(at.c + s) / (units.c + s), gap
+    primal = jnp.abs(at.c + s) / (units.c + s)
+    return jnp.abs(at.stationarity) / units.gradient, primal, jnp.where(setting.inequality, gap, 0)
 
 
 def _predict_and_correct(setting: Setting, iterate: Iterate, system: ConvexSystem) -> tuple[Direction, Array]:
@@ -114,29 +118,31 @@ def _predict_and_correct(setting: Setting, iterate: Iterate, system: ConvexSyste
     """
     graph, inequality, at, mu = setting.graph, setting.inequality, iterate.at, setting.smoothing
     s, y = iterate.s, jnp.where(inequality, iterate.point.y, 1)
-    gap = graph.mean(s * y, inequality)
 
     def solve(state: tuple) -> tuple:
         solves, target, _, _ = state
         wanted = jnp.where(inequality, target / y, 0)
         step = system.step(-at.stationarity, -at.c - wanted)
         ds = jnp.where(inequality, wanted - s - system.compliance * step.y, 0)
-        reach = 1 / graph.max(jnp.where(inequality, jnp.maximum(-ds / s, -step.y / y), 0))
+        products = [jnp.where(inequality, s * y, 0), ds * step.y]
+        gap, second, rate = graph.reduce(products, [jnp.where(inequality, jnp.maximum(-ds / s, -step.y / y), 0)])
+        gap, reach = setting.share * gap, 1 / rate
         length = jnp.minimum(reach, 1)
-        predicted = graph.mean((s + length * ds) * (y + length * step.y), inequality)
+        predicted = gap + length * (mu - gap + length * setting.share * second)
         centring = jnp.clip(predicted / gap, 0, 1) ** 3
         # After a short step the prediction is too poor for its product to help.
         product = jnp.where(iterate.length > 0.1, 1, length) * ds * step.y
         return solves + 1, mu + centring * jnp.maximum(gap - mu, 0) - product, Direction(step, ds), reach
 
     solves = jnp.where(iterate.fresh & setting.model.is_quadratic, 1, 2)
-    start = (jnp.array(0), jnp.full_like(s, mu), Direction(iterate.point, s), gap)
+    start = (jnp.array(0), jnp.full_like(s, mu), Direction(iterate.point, s), mu)
     return lax.while_loop(lambda state: state[0] < solves, solve, start)[2:]
 
 
 def _moved(iterate: Iterate, direction: Direction, length: Array | float) -> tuple[Point, Dual]:
-    (x, y), (dx, dy) = iterate.point, direction.point
-    return Point(x + length * dx, y + length * dy), iterate.s + length * direction.s
+    # A direction that is not finite has the length zero.
+    old, change = (iterate.point, iterate.s), tuple(direction)
+    return jax.tree.map(lambda value, d: jnp.where(length > 0, value + length * d, value), old, change)
 
 
 def _recentred(setting: Setting, iterate: Iterate, direction: Direction) -> tuple[Point, Dual]:
@@ -145,7 +151,7 @@ def _recentred(setting: Setting, iterate: Iterate, direction: Direction) -> tupl
     (x, y), s = _moved(iterate, direction, 1.0)
     slack, price = s / units.c, y / units.y
     deficit = jnp.maximum(-jnp.minimum(slack, price), 0)
-    mu = jnp.maximum(setting.graph.mean(deficit**2, inequality), 0.1) + setting.smoothing / units.f
+    mu = jnp.maximum(setting.share * setting.graph.total(jnp.where(inequality, deficit**2, 0)), FIRST_GAP) + setting.smoothing / units.f
     # The two positive numbers whose difference is that of slack and price, and whose product is mu.
     half = (slack - price) / 2
     larger = jnp.abs(half) + jnp.hypot(half, jnp.sqrt(mu))

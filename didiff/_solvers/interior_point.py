@@ -19,11 +19,12 @@ from .._schur.batched import epsilon
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Stats, Status, first_status
 from .base import AbstractSolver, check_settings, select, tolerance
-from .central_path import Iterate, advance, cold_start, distance, merit, proves_infeasible, warm_start
+from .central_path import Iterate, advance, cold_start, merit, progress, warm_start
 from .polish import polish
 
 HANDOVER = 1e-3  # the distance at which polishing is first tried
 TIGHTEN = 1e-2  # and the factor on it after each try that fails
+PROMISING = 0.1  # the distance below which it is tried at the end of any leg
 LEG = 15  # the most steps before the units are fitted again
 ROUNDS = 20  # the most rounds in one try
 PATIENCE = 3  # legs that may go by without progress
@@ -59,109 +60,82 @@ class InteriorPoint(AbstractSolver):
     def search(self, setting: Setting, start: Point | None, coupling: AbstractCoupling) -> ConvexFound:
         """Solve from `start` if that works quickly, and otherwise from cold."""
         tol = tolerance(self.tol, setting.start.dtype, 1e-5, 1e-9)
-        cold = cold_start(setting)
-        first = cold if start is None else warm_start(setting, start)
-        exact, eps = setting.smoothing == 0, epsilon(tol)
+        cold, exact = cold_start(setting), setting.smoothing == 0
+        first_target = jnp.where(exact, HANDOVER, tol / 10)
 
         def attempt(state: _Search) -> _Search:
-            # Follow the path for one leg.
-            steps = jnp.where(state.last | (state.warm & exact), 0, jnp.minimum(LEG, self.max_steps - state.steps))
-            leg = _follow(setting, state.iterate, state.units, state.target, steps, coupling)
+            budget = jnp.where(state.last | (state.warm & exact), 0, jnp.minimum(LEG, self.max_steps - state.steps))
+            leg = _follow(setting, state.iterate, state.units, state.target, budget, coupling)
             iterate, steps = leg.iterate, state.steps + leg.steps
             units = setting.fitted(state.units, iterate.point, iterate.at)
 
-            # Polish, and inspect the result. With no round of polishing that is the iterate itself.
-            promising = exact & ~state.last & ~leg.infeasible & (state.warm | (leg.distance < 0.1))
-            rounds = jnp.where(promising, jnp.minimum(ROUNDS, self.max_steps - steps), 0)
-            polished = polish(setting, iterate.point, iterate.active, units, rounds, coupling)
+            promising = exact & ~leg.infeasible & (state.warm | (leg.distance < PROMISING))
+            budget = jnp.where(promising, jnp.minimum(ROUNDS, self.max_steps - steps), 0)
+            polished = polish(setting, iterate.point, iterate.active, units, budget, coupling)
             certified, steps = polished.rounds > 0, steps + polished.rounds
-            point = select(certified, polished.point, iterate.point)
+            point, held = select(certified, (polished.point, polished.held), (iterate.point, setting.present))
             errors = inspect(setting, point, units)
             solved = errors.within(tol) & (certified | ~exact | state.last)
-            held = jnp.where(certified, polished.held, setting.present)
-            gap = jnp.where(certified | ~setting.inequality, 0, jnp.where(exact, iterate.s * point.y, setting.smoothing))
-            result = _Result(point, held, gap, units, errors, solved, certified | ~exact)
 
-            # Decide how to go on. The last attempt only inspects the best iterate.
-            better = ~state.warm & (leg.distance < state.best_distance)
-            best, best_units = select(better, (iterate, units), (state.best, state.best_units))
-            idle = jnp.where(state.warm | (leg.distance < leg.first_distance / 2), 0, state.idle + 1)
-            runaway = _is_runaway(setting, iterate) & ~state.warm & ~state.last
-            spent = (idle >= PATIENCE) | (leg.distance < eps) | ~jnp.isfinite(leg.distance) | (runaway & (idle > 0))
-            last = (spent & ~state.warm) | (steps >= self.max_steps)
-            infeasible = leg.infeasible & ~state.warm
-            cause = first_status(
-                (state.last, state.cause),
-                (infeasible, Status.infeasible),
+            idle = jnp.where(leg.distance < state.distance / 2, 0, state.idle + 1)
+            runaway = _is_runaway(setting, iterate)
+            spent = (idle >= PATIENCE) | (leg.distance < epsilon(tol) ** 0.85) | (runaway & (idle > 0))
+            status = first_status(
+                (solved, Status.solved),
+                (leg.infeasible, Status.infeasible),
                 (runaway, Status.unbounded),
                 (steps >= self.max_steps, Status.out_of_steps),
                 otherwise=Status.numerical_failure,
             )
             target = jnp.where(leg.distance <= state.target, TIGHTEN * leg.distance, state.target)
-            iterate, units = select(last, (best, best_units), (iterate, units))
+            done, last = solved | leg.infeasible | state.last, spent | (steps >= self.max_steps)
+            onward = (iterate, units, target, leg.distance, idle, last, done)
             if start is not None:
-                restart = (cold, setting.units, initial.target)
-                iterate, units, target = select(state.warm, restart, (iterate, units, target))
-            best_distance = jnp.where(better, leg.distance, state.best_distance)
-            done = solved | infeasible | state.last
-            warm = jnp.array(False)
-            return _Search(
-                iterate, units, target, best, best_units, best_distance, result, cause, steps, idle, warm, last, done
-            )
+                restart = (cold, setting.units, first_target, huge, none, steps >= self.max_steps, no)
+                onward = select(state.warm & ~solved, restart, onward)
+            return _Search(*onward, no, steps, _Result(point, held, errors, certified, status))
 
         no, none, huge = jnp.array(False), jnp.array(0), jnp.full_like(tol, jnp.inf)
-        nothing = _Result(cold.point, setting.present, 0 * cold.s, setting.units, Errors(*[huge] * 5), no, no)
-        initial = _Search(
-            iterate=first,
-            units=setting.units,
-            target=jnp.where(exact, HANDOVER, tol / 10),
-            best=cold,
-            best_units=setting.units,
-            best_distance=huge,
-            result=nothing,
-            cause=Status(jnp.asarray(Status.numerical_failure.code)),
-            steps=none,
-            idle=none,
-            warm=jnp.array(start is not None),
-            last=no,
-            done=setting.fault != Status.solved,
-        )
-        end = lax.while_loop(lambda state: ~state.done, attempt, initial)
-        return _conclude(setting, end.result, end.cause, end.steps)
+        first = cold if start is None else warm_start(setting, start)
+        nothing = _Result(cold.point, setting.present, Errors(*[huge] * 5), no, setting.fault)
+        done, warm = setting.fault != Status.solved, jnp.array(start is not None)
+        initial = _Search(first, setting.units, first_target, huge, none, no, done, warm, none, nothing)
+        return _conclude(setting, lax.while_loop(lambda state: ~state.done, attempt, initial))
 
 
 class _Result(NamedTuple):
+    """The outcome of an attempt: the polished point if it is `certified`, and otherwise the iterate."""
+
     point: Point
     held: Mask
-    gap: Array
-    units: Units
     errors: Errors
-    solved: Bool[Array, ""]
     certified: Bool[Array, ""]
+    status: Status
 
 
 class _Search(NamedTuple):
+    """Each attempt follows the path until the distance is down to `target`, polishes, and inspects the result.
+
+    A `warm` attempt polishes the user's start at once. The `last` one only inspects the iterate.
+    """
+
     iterate: Iterate
     units: Units
     target: Float[Array, ""]
-    best: Iterate
-    best_units: Units
-    best_distance: Float[Array, ""]
-    result: _Result
-    cause: Status  # of the failure, should this attempt be the last
-    steps: Int[Array, ""]
+    distance: Float[Array, ""]
     idle: Int[Array, ""]
-    warm: Bool[Array, ""]
     last: Bool[Array, ""]
     done: Bool[Array, ""]
+    warm: Bool[Array, ""]
+    steps: Int[Array, ""]
+    result: _Result
 
 
 class _Leg(NamedTuple):
     iterate: Iterate
     distance: Float[Array, ""]
-    first_distance: Float[Array, ""]
-    ceiling: Float[Array, ""]
     infeasible: Bool[Array, ""]
+    ceiling: Float[Array, ""]
     steps: Int[Array, ""]
 
 
@@ -172,43 +146,37 @@ def _follow(
 
     def step(leg: _Leg) -> _Leg:
         iterate, ceiling = advance(setting, leg.iterate, units, leg.ceiling, coupling)
-        reached = distance(setting, iterate, units)
-        iterate = select(jnp.isfinite(reached), iterate, leg.iterate)
-        return _Leg(iterate, reached, first, ceiling, proves_infeasible(setting, iterate, units), leg.steps + 1)
+        return _Leg(iterate, *progress(setting, iterate, units), ceiling, leg.steps + 1)
 
     def unfinished(leg: _Leg) -> Array:
-        going = (leg.distance > target) & jnp.isfinite(leg.distance) & ~leg.infeasible
-        return (going | (leg.steps == 0)) & (leg.steps < max_steps)
+        return (leg.distance > target) & (leg.iterate.length > 0) & ~leg.infeasible & (leg.steps < max_steps)
 
-    first = distance(setting, iterate, units)
-    ceiling = first if setting.model.is_quadratic else 10 * merit(setting, iterate, units)
-    return lax.while_loop(unfinished, step, _Leg(iterate, first, first, ceiling, jnp.array(False), jnp.array(0)))
+    huge = jnp.full_like(target, jnp.inf)
+    ceiling = huge if setting.model.is_quadratic else 10 * merit(setting, iterate, units)
+    return lax.while_loop(unfinished, step, _Leg(iterate, huge, jnp.array(False), ceiling, jnp.array(0)))
 
 
 def _is_runaway(setting: Setting, iterate: Iterate) -> Bool[Array, ""]:
     """Whether x has gone very far, downhill all the way, and nearly without leaving the feasible set."""
     graph, units, at, x = setting.graph, setting.units, iterate.at, iterate.point.x
-    size, far = graph.max(jnp.abs(x) / units.x), epsilon(x) ** -0.35
+    (work, size), far = graph.reduce([at.gradient * x], [jnp.abs(x) / units.x]), epsilon(x) ** -0.35
     violation = graph.max(jnp.where(setting.inequality, at.c, jnp.abs(at.c)) / units.c)
-    return (size > far) & (violation < size / far) & (graph.total(at.gradient * x) < 0)
+    return (size > far) & (violation < size / far) & (work < 0)
 
 
-def _conclude(setting: Setting, result: _Result, cause: Status, steps: Array) -> ConvexFound:
-    model, layout, (x, y), held = setting.model, setting.model.layout, result.point, result.held
-    concave = False if model.is_quadratic else is_concave(model.jacobian(result.point), result.units)
-    status = first_status(
-        (setting.fault != Status.solved, setting.fault),
-        (concave, Status.not_convex),
-        (result.solved, Status.solved),
-        otherwise=cause,
-    )
+def _conclude(setting: Setting, end: _Search) -> ConvexFound:
+    model, layout, ((x, y), held, errors, certified, status) = setting.model, setting.model.layout, end.result
+    if not model.is_quadratic:
+        concave = (setting.fault == Status.solved) & is_concave(model.jacobian(Point(x, y)), end.units)
+        status = first_status((concave, Status.not_convex), otherwise=status)
+    smooth = setting.smoothing > 0
+    gap = jnp.where(certified | ~setting.inequality, 0, jnp.where(smooth, setting.smoothing, end.iterate.s * y))
     if all(layout.bounded):  # A fixed variable's one multiplier belongs to the bound that it presses against.
         (rows, lower, upper), (held_rows, low, high) = layout.split(y), layout.split(held)
         up = layout.split(setting.equality)[1] & (lower < 0)
         y = layout.join(rows, jnp.where(up, 0, lower), jnp.where(up, -lower, upper))
         held = layout.join(held_rows, low & ~up, high | up)
-    errors, certified = result.errors, result.certified & (status == Status.solved)
-    stats = Stats(steps, errors.primal, errors.dual, certified, errors.margin)
+    stats = Stats(end.steps, errors.primal, errors.dual, (certified | smooth) & (status == Status.solved), errors.margin)
     useful = (status == Status.solved) | (status == Status.out_of_steps)
     u = jnp.where(useful, join([x, y]), join([setting.start, jnp.zeros_like(y)]))
-    return ConvexFound(u, status, stats, setting, result.units, held, result.gap)
+    return ConvexFound(u, status, stats, setting, end.units, held, gap)

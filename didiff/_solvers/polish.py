@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model.convex import Point
 from .._model.convex_system import linearise
-from .._model.layout import Primal, join
+from .._model.layout import Primal
 from .._model.pieces import clearance
 from .._model.setting import Mask, Setting
 from .._model.units import Units
@@ -21,7 +21,6 @@ from .._schur.coupling.base import AbstractCoupling
 from .._schur.refine import damping
 from .base import select
 
-PASSES = 12  # of refinement in a round
 PATIENCE = 3  # rounds that may go by without progress
 
 
@@ -49,22 +48,18 @@ def polish(
         at = setting.evaluate(point)
         c = jnp.where(held, at.c, 0)
         system = linearise(setting, point, units, held, jnp.zeros_like(c), damping(c), coupling)
-        step, left = system.refined(-join([at.stationarity, c]), PASSES)
-        dx, dy = system.halves(step)
+        dx, dy = system.step(-at.stationarity, -c)
         x, y = point.x + dx, point.y + dy
-        if model.is_quadratic:
-            residual, done = left, left <= eps**0.7 * jnp.sqrt(units.f)
-            violated = model.constraints(x) > noise * units.c
-        else:
-            residual = jnp.maximum(graph.max(jnp.abs(at.stationarity) / units.gradient), graph.max(jnp.abs(c) / units.c))
-            done = residual <= eps**0.55
+        if not model.is_quadratic:
             x, below, above = _kept_inside(setting, point.x, x)
-            rows = model.layout.split(model.constraints(x) > noise * units.c)[0]
-            violated = model.layout.join(rows, below, above)
+        at = setting.evaluate(Point(x, y))
+        violated = at.c > noise * units.c
+        if not model.is_quadratic:
+            violated = model.layout.join(model.layout.split(violated)[0], below, above)
         changed = inequality & jnp.where(held, y < -noise * units.y, violated)
-        changes = graph.total(changed.astype(x.dtype))
-        stays = changes == 0
-        progress = jnp.where(stays, (residual < 0.9 * state.residual), changes < state.fewest)
+        changes, primal = graph.reduce([changed], [jnp.where(held, jnp.abs(at.c) / units.c, 0)])
+        residual, stays = jnp.maximum(primal, graph.max(jnp.abs(at.stationarity) / units.gradient)), changes == 0
+        progress = jnp.where(stays, residual < 0.7 * state.residual, changes < state.fewest)
         # The equations of a wrong set may have no solution. What that did to the point must not outlive the set.
         if model.is_quadratic:
             point = select(stays, Point(x, y), start)
@@ -74,7 +69,7 @@ def polish(
         return Polished(
             point,
             _one_bound_each(setting, held ^ changed, start),
-            stays & (done | ~progress),
+            stays & ((residual <= eps**0.72) | (~progress & (residual <= eps**0.5))),
             state.rounds + 1,
             jnp.where(stays, state.fewest, jnp.minimum(changes, state.fewest)),
             jnp.where(stays, residual, jnp.inf),
