@@ -24,7 +24,7 @@ class Setting(eqx.Module):
     Attributes:
         equality: the constraints that hold with equality. The lower bound of a fixed variable is one.
         inequality: the others that count. Neither mask has infinite limits, rows of zeros or padding.
-        share: the weight of one inequality in a mean over them all.
+        share: one over the total weight of the inequalities.
         reduced: for each family the part of its factors that never changes, if there is one.
         fault: what is wrong with the data, or `solved`.
     """
@@ -77,7 +77,7 @@ def set_up(problem: Lowered) -> Setting:
     undefined = jnp.where(equality, ~jnp.isfinite(at.c), jnp.isnan(at.c))
     inequality, zero = ~equality & ~absent, jnp.zeros((), x.dtype)
     crossed, spoilt = graph.reduce([zero + crossed, zero + spoilt])
-    undefined, unmet, inequalities = graph.reduce([zero + undefined, zero + unmet, zero + inequality])
+    undefined, unmet, inequalities = graph.reduce([zero + undefined, zero + unmet, jnp.where(inequality, units.weight, 0)])
     fault = first_status(
         (crossed > 0, Status.infeasible),
         ((spoilt + undefined > 0) | ~(jnp.isfinite(problem.smoothing) & (problem.smoothing >= 0)), Status.non_finite),

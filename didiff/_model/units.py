@@ -16,14 +16,19 @@ from .convex import ConvexModel, Evaluation
 from .layout import Dual, Jacobian, Primal
 
 SWEEPS = 4
+LONG = 10  # a row with more terms than this weighs more than one constraint
 SHRINK = 1e-3  # the most that a unit may shrink in one fit, which keeps it above zero where x is zero
 
 
 class Units(NamedTuple):
-    """Changing one variable by its unit changes its constraints and the objective by about theirs."""
+    """Changing one variable by its unit changes its constraints and the objective by about theirs.
+
+    A row with many terms stands for many constraints. Its `weight` is its share in the duality gap.
+    """
 
     x: Primal
     c: Dual
+    weight: Dual
     f: Float[Array, ""]
 
     @property
@@ -32,7 +37,7 @@ class Units(NamedTuple):
 
     @property
     def y(self) -> Dual:
-        return self.f / self.c
+        return self.f * self.weight / self.c
 
     @property
     def curvature(self) -> Primal:
@@ -49,7 +54,7 @@ class Units(NamedTuple):
         size, slope, bend = (total / (len(x) * graph.devices) for total in graph.reduce(terms))
         size = jnp.maximum(size, SHRINK)
         f = size * (slope + size * bend)
-        return Units(size * self.x, size * self.c, jnp.where(f > 0, f, self.f))
+        return Units(size * self.x, size * self.c, self.weight, jnp.where(f > 0, f, self.f))
 
 
 def measure(model: ConvexModel, x: Primal, at: Evaluation, jacobian: Jacobian) -> tuple[Units, Array]:
@@ -60,13 +65,15 @@ def measure(model: ConvexModel, x: Primal, at: Evaluation, jacobian: Jacobian) -
     columns, entries = _balance(jacobian, [jnp.sqrt(curvature), slope, 1 / (upper - lower)])
     reach = jacobian.map(jnp.abs).push(columns)
     empty = layout.join(reach, columns, columns) == 0
-    rows = layout.join(jnp.where(reach > 0, reach * lax.rsqrt(jnp.maximum(entries, 1)), 1), columns, columns)
+    weight = jnp.maximum(entries / LONG, 1) ** 0.75
+    reach = jnp.where(reach > 0, reach * jnp.sqrt(weight / jnp.maximum(entries, 1)), 1)
+    rows, weight = layout.join(reach, columns, columns), layout.join(weight, *[jnp.ones_like(columns)] * 2)
 
     # Balancing leaves one factor open. It is set by the distances to the constraints and to each variable's optimum.
     parts = jnp.where(empty, 0, at.c / rows), jnp.where(x == 0, slope / curvature, x) / columns
     logs, count = map(sum, zip(*(graph.reduce(_logarithm(part)) for part in parts), strict=True))
     size = jnp.exp(logs / jnp.maximum(count, 1))
-    units = Units(size * columns, size * rows, jnp.ones_like(size))
+    units = Units(size * columns, size * rows, weight, jnp.ones_like(size))
     return units.fitted(units.x, slope, curvature, graph), empty
 
 

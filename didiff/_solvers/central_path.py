@@ -14,10 +14,9 @@ from .._model.setting import Mask, Setting
 from .._model.units import Units
 from .._schur.batched import epsilon
 from .._schur.coupling.base import AbstractCoupling
-from .base import select
 
 TO_BOUNDARY = 0.99
-FIRST_GAP = 0.1  # the least slack times multiplier after the first step, in units of the objective
+FIRST_GAP = 0.3  # the least slack times multiplier after the first step, in units of the objective
 MAX_BACKTRACKS = 25
 
 
@@ -51,7 +50,7 @@ def cold_start(setting: Setting) -> Iterate:
     if not setting.model.is_quadratic:  # The slack of a bound is its true distance, so that x stays inside.
         s = layout.join(layout.split(s)[0], *layout.split(room)[1:])
     s = jnp.where(inequality, s, 1)
-    point = Point(setting.start, jnp.where(inequality, units.f / s, 0))
+    point = Point(setting.start, jnp.where(inequality, units.f * units.weight / s, 0))
     return Iterate(point, s, setting.evaluate(point), inequality & False, jnp.array(True), jnp.ones_like(units.f))
 
 
@@ -91,8 +90,8 @@ def advance(
     length = jnp.minimum(1, TO_BOUNDARY * reach)
     active = inequality & (direction.s * y < direction.point.y * s)
     if setting.model.is_quadratic:
-        point, s = select(iterate.fresh, _recentred(setting, iterate, direction), _moved(iterate, direction, length))
-        return Iterate(point, s, setting.evaluate(point), active, jnp.array(False), length), ceiling
+        point, s = lax.cond(iterate.fresh, lambda: _recentred(setting, iterate, direction), lambda: _moved(iterate, direction, length))
+        return Iterate(point, s, setting.evaluate(point), active, jnp.array(False), jnp.where(iterate.fresh, 1, length)), ceiling
     return _backtrack(setting, iterate._replace(active=active), direction, length, units, ceiling)
 
 
@@ -124,15 +123,15 @@ def _predict_and_correct(setting: Setting, iterate: Iterate, system: ConvexSyste
         wanted = jnp.where(inequality, target / y, 0)
         step = system.step(-at.stationarity, -at.c - wanted)
         ds = jnp.where(inequality, wanted - s - system.compliance * step.y, 0)
-        products = [jnp.where(inequality, s * y, 0), ds * step.y]
+        products = [jnp.where(inequality, s * y - mu, 0), ds * step.y]
         gap, second, rate = graph.reduce(products, [jnp.where(inequality, jnp.maximum(-ds / s, -step.y / y), 0)])
         gap, reach = setting.share * gap, 1 / rate
         length = jnp.minimum(reach, 1)
-        predicted = gap + length * (mu - gap + length * setting.share * second)
-        centring = jnp.clip(predicted / gap, 0, 1) ** 3
+        predicted = gap + length * (length * setting.share * second - gap)
+        centring = jnp.where(gap > 0, gap * jnp.clip(predicted / gap, 0, 1) ** 3, 0)
         # After a short step the prediction is too poor for its product to help.
         product = jnp.where(iterate.length > 0.1, 1, length) * ds * step.y
-        return solves + 1, mu + centring * jnp.maximum(gap - mu, 0) - product, Direction(step, ds), reach
+        return solves + 1, mu + centring * setting.units.weight - product, Direction(step, ds), reach
 
     solves = jnp.where(iterate.fresh & setting.model.is_quadratic, 1, 2)
     start = (jnp.array(0), jnp.full_like(s, mu), Direction(iterate.point, s), mu)
@@ -151,7 +150,7 @@ def _recentred(setting: Setting, iterate: Iterate, direction: Direction) -> tupl
     (x, y), s = _moved(iterate, direction, 1.0)
     slack, price = s / units.c, y / units.y
     deficit = jnp.maximum(-jnp.minimum(slack, price), 0)
-    mu = jnp.maximum(setting.share * setting.graph.total(jnp.where(inequality, deficit**2, 0)), FIRST_GAP) + setting.smoothing / units.f
+    mu = jnp.maximum(setting.share * setting.graph.total(jnp.where(inequality, units.weight * deficit**2, 0)), FIRST_GAP) + setting.smoothing / units.f
     # The two positive numbers whose difference is that of slack and price, and whose product is mu.
     half = (slack - price) / 2
     larger = jnp.abs(half) + jnp.hypot(half, jnp.sqrt(mu))

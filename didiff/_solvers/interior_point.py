@@ -22,7 +22,7 @@ from .base import AbstractSolver, check_settings, select, tolerance
 from .central_path import Iterate, advance, cold_start, merit, progress, warm_start
 from .polish import polish
 
-HANDOVER = 1e-3  # the distance at which polishing is first tried
+HANDOVER = 1e-2  # the distance at which polishing is first tried
 TIGHTEN = 1e-2  # and the factor on it after each try that fails
 PROMISING = 0.1  # the distance below which it is tried at the end of any leg
 LEG = 15  # the most steps before the units are fitted again
