@@ -53,7 +53,7 @@ def _evaluate(jaxpr: Any, consts: Sequence[Any], *args: Any) -> list[Any]:
 
     def read(var: Any) -> Any:
         return (
-            np.array(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+            np.array(var.val, _shape(var).dtype) if isinstance(var, Literal) else values[var]
         )  # A literal has a type too.
 
     for equation in jaxpr.eqns:

@@ -1,7 +1,9 @@
 """Run the notebooks from top to bottom, and fail if any cell does."""
 
 import argparse
+import os
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -15,7 +17,11 @@ FOLDER = Path(__file__).resolve().parent
 def run(path: Path, refresh: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
     client = NotebookClient(notebook, timeout=1200, record_timing=False, coalesce_streams=True)
-    client.execute(cwd=FOLDER)
+    with tempfile.TemporaryDirectory() as sockets:
+        client.km = client.create_kernel_manager()
+        if os.name == "posix":  # local sockets, so that the kernel opens no port
+            client.km.transport, client.km.ip = "ipc", f"{sockets}/kernel"
+        client.execute(cwd=FOLDER)
     if refresh:
         nbformat.write(notebook, path)
 

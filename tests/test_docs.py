@@ -1,0 +1,66 @@
+"""The README and the manual run, cover the public names, and link only to what exists."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import didiff
+from didiff import power
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+
+
+def program(page: Path) -> str:
+    """The page's Python blocks, each on the lines that it has in the page, so that tracebacks point there."""
+    text, code = page.read_text(encoding="utf-8"), ""
+    for block in FENCE.finditer(text):
+        if block[1] == "python":
+            code += "\n" * (text.count("\n", 0, block.start(2)) - code.count("\n")) + block[2]
+    return code
+
+
+def prose(page: Path) -> str:
+    return FENCE.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page: Path) -> set[str]:
+    headings = re.findall(r"^#+ (.*)$", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if program(page)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path):
+    # A page gets a new process with JAX's defaults, as a reader's would be: it may set the precision or the devices.
+    script = tmp_path / f"{page.stem.replace('-', '_')}_page.py"
+    script.write_text(program(page), encoding="utf-8")
+    environment = {key: value for key, value in os.environ.items() if key not in ("JAX_ENABLE_X64", "XLA_FLAGS")}
+    environment |= {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
+    result = subprocess.run([sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize(("module", "prefix"), [(didiff, "dd"), (power, "power")], ids=["didiff", "power"])
+def test_every_public_name_is_in_the_reference(module, prefix):
+    listed = set(re.findall(rf"`{prefix}\.(\w+)", prose(ROOT / "docs" / "interface.md")))
+    assert listed == set(module.__all__)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_relative_links_resolve(page):
+    broken = []
+    for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", re.sub(r"`[^`\n]*`", "", prose(page))):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and target.suffix == ".md" and anchor not in anchors(target)):
+            broken.append(link)
+    assert not broken
+
+
+def test_the_readme_lists_every_page():
+    assert set(re.findall(r"\(docs/([\w-]+\.md)\)", prose(PAGES[0]))) == {page.name for page in PAGES[1:]}
