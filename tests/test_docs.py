@@ -1,5 +1,6 @@
 """The README and the manual run, cover the public names, and link only to what exists."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -34,13 +35,18 @@ def anchors(page: Path) -> set[str]:
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
+def parameters(function) -> list[tuple]:
+    return [(one.name, one.kind, one.default) for one in inspect.signature(function).parameters.values()]
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if program(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     # A page gets a new process with JAX's defaults, as a reader's would be: it may set the precision or the devices.
     script = tmp_path / f"{page.stem.replace('-', '_')}_page.py"
     script.write_text(program(page), encoding="utf-8")
     environment = {key: value for key, value in os.environ.items() if key not in ("JAX_ENABLE_X64", "XLA_FLAGS")}
-    environment |= {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
+    # The examples are small, so nearly all their time goes into compiling.
+    environment |= {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     result = subprocess.run([sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
 
@@ -49,6 +55,20 @@ def test_examples_run(page, tmp_path):
 def test_every_public_name_is_in_the_reference(module, prefix):
     listed = set(re.findall(rf"`{prefix}\.(\w+)", prose(ROOT / "docs" / "interface.md")))
     assert listed == set(module.__all__)
+
+
+def test_the_reference_has_the_true_signatures():
+    calls = re.findall(r"`(dd|power)\.(\w+)\((.*?)\)`", prose(ROOT / "docs" / "interface.md"))
+    assert calls
+    for prefix, name, arguments in calls:
+        public = getattr(didiff if prefix == "dd" else power, name)
+        true = parameters(public.__init__)[1:] if inspect.isclass(public) else parameters(public)
+        assert parameters(eval(f"lambda {arguments}: None")) == true, name
+
+
+def test_the_reference_has_every_status():
+    members = {name for name, value in vars(didiff.Status).items() if isinstance(value, didiff.Status)}
+    assert members <= set(re.findall(r"^\| `(\w+)` \|", prose(ROOT / "docs" / "interface.md"), re.MULTILINE))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
