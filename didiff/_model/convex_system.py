@@ -85,9 +85,9 @@ def linearise(
     eps, unit = epsilon(compliance), units.compliance
     compliance = jnp.where(held, compliance, 0)
     _, low, high = layout.split(jnp.where(held, 1 / jnp.maximum(compliance, eps**2 * unit), 0))
-    soft = jnp.where(held, jnp.minimum(compliance + damping * unit, unit / eps**2), unit / eps**2)
+    soft = jnp.where(held, jnp.minimum(compliance + damping / jnp.maximum(units.balance, 1) * unit, unit / eps**2), unit / eps**2)
     (local, coupled), (local_units, coupled_units) = (layout.families(layout.split(rows)[0]) for rows in (soft, unit))
-    stiffness, typical = layout.blocks(low + high), layout.blocks(units.curvature)
+    stiffness, typical = layout.blocks(low + high), layout.blocks(units.balance * units.curvature)
 
     def factor(family: int) -> AbstractLocalFactor:
         piece, derivatives, (n, eq, ineq) = model.pieces[family], jacobian.families[family], layout.sizes[family]

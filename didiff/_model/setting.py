@@ -25,6 +25,7 @@ class Setting(eqx.Module):
         equality: the constraints that hold with equality. The lower bound of a fixed variable is one.
         inequality: the others that count. Neither mask has infinite limits, rows of zeros or padding.
         share: one over the total weight of the inequalities.
+        room: the slack of each inequality that holds at the `start`, and otherwise zero.
         reduced: for each family the part of its factors that never changes, if there is one.
         fault: what is wrong with the data, or `solved`.
     """
@@ -34,6 +35,7 @@ class Setting(eqx.Module):
     inequality: Mask
     share: Float[Array, ""]
     start: Primal
+    room: Dual
     units: Units
     smoothing: Float[Array, ""]
     reduced: tuple[Reduced | None, ...]
@@ -87,7 +89,8 @@ def set_up(problem: Lowered) -> Setting:
     )
     reduced = _constant_factors(model, jacobian, units)
     share = 1 / jnp.maximum(inequalities, 1)
-    return Setting(model, equality & ~absent, inequality, share, x, units, problem.smoothing, reduced, fault)
+    room = jnp.where(inequality, jnp.maximum(-at.c, 0), 0)
+    return Setting(model, equality & ~absent, inequality, share, x, room, units, problem.smoothing, reduced, fault)
 
 
 def is_concave(jacobian: Jacobian, units: Units) -> Bool[Array, ""]:

@@ -4,6 +4,7 @@ A Newton step is the same in any units. The start, the regularisation and the te
 are measured in these, and the user's matrices never need to be rescaled.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from .layout import Dual, Jacobian, Primal
 
 SWEEPS = 4
 LONG = 10  # a row with more terms than this weighs more than one constraint
+EXCESS = 30  # the most that tiny entries in a column may raise its scale above what an anchor asks for
 SHRINK = 1e-3  # the most that a unit may shrink in one fit, which keeps it above zero where x is zero
 
 
@@ -24,12 +26,16 @@ class Units(NamedTuple):
     """Changing one variable by its unit changes its constraints and the objective by about theirs.
 
     A row with many terms stands for many constraints. Its `weight` is its share in the duality gap.
+
+    The factors hold curvature above a floor, in proportion to `balance`. A high floor leaves an error in stationarity,
+    and a low one leaves rounding error in the constraints.
     """
 
     x: Primal
     c: Dual
     weight: Dual
     f: Float[Array, ""]
+    balance: Float[Array, ""]
 
     @property
     def gradient(self) -> Primal:
@@ -54,7 +60,13 @@ class Units(NamedTuple):
         size, slope, bend = (total / (len(x) * graph.devices) for total in graph.reduce(terms))
         size = jnp.maximum(size, SHRINK)
         f = size * (slope + size * bend)
-        return Units(size * self.x, size * self.c, self.weight, jnp.where(f > 0, f, self.f))
+        return Units(size * self.x, size * self.c, self.weight, jnp.where(f > 0, f, self.f), self.balance)
+
+    def rebalanced(self, primal: Array, dual: Array, harmless: Array | float) -> "Units":
+        """With the balance moved so as to even out the two errors that a step has left."""
+        eps, ratio = epsilon(self.f), (primal + harmless) / (dual + harmless)
+        factor = jnp.where(jnp.isfinite(ratio), jnp.clip(jnp.sqrt(ratio), 1 / 30, 30), 1)
+        return self._replace(balance=jnp.clip(factor * self.balance, eps**0.45, eps**-0.12))
 
 
 def measure(model: ConvexModel, x: Primal, at: Evaluation, jacobian: Jacobian) -> tuple[Units, Array]:
@@ -73,7 +85,7 @@ def measure(model: ConvexModel, x: Primal, at: Evaluation, jacobian: Jacobian) -
     parts = jnp.where(empty, 0, at.c / rows), jnp.where(x == 0, slope / curvature, x) / columns
     logs, count = map(sum, zip(*(graph.reduce(_logarithm(part)) for part in parts), strict=True))
     size = jnp.exp(logs / jnp.maximum(count, 1))
-    units = Units(size * columns, size * rows, weight, jnp.ones_like(size))
+    units = Units(size * columns, size * rows, weight, jnp.ones_like(size), jnp.ones_like(size))
     return units.fitted(units.x, slope, curvature, graph), empty
 
 
@@ -93,12 +105,13 @@ def _balance(jacobian: Jacobian, anchors: list[Primal]) -> tuple[Primal, Array]:
     def sweep(index: Array, columns: Primal) -> Primal:
         rows = (row_logs + pattern.push(columns)) / jnp.maximum(row_entries, 1)
         totals = graph.reduce([*(jnp.where(known, a + columns, 0) for a, known in zip(anchors, anchored, strict=True)), *anchored])
-        total, entries = jnp.zeros_like(ones), jnp.zeros_like(ones)
+        total, entries, most = jnp.zeros_like(ones), jnp.zeros_like(ones), jnp.inf
         for a, known, level, count in zip(anchors, anchored, totals, totals[len(anchors) :], strict=False):
             total, entries = total + jnp.where(known, level / count - a, 0), entries + known
+            most = jnp.where(known, jnp.minimum(most, level / count - a + math.log(EXCESS)), most)
         # The anchors alone follow any change in the units of a variable, so a first sweep over them leaves little to do.
         total = jnp.where(index > 0, total + pattern.pull(rows) - column_logs, total)
-        return total / jnp.maximum(jnp.where(index > 0, entries + column_entries, entries), 1)
+        return jnp.minimum(total / jnp.maximum(jnp.where(index > 0, entries + column_entries, entries), 1), most)
 
     return jnp.exp(lax.fori_loop(0, SWEEPS, sweep, 0 * ones).astype(dtype)), row_entries.astype(dtype)
 

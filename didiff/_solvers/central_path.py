@@ -26,7 +26,7 @@ class Iterate(NamedTuple):
     Attributes:
         at: the optimality conditions there.
         active: the inequalities whose slack is falling faster than their multiplier.
-        fresh: whether this is still the cold start.
+        fresh: whether the next step is taken whole and then recentred, as the first one is.
         length: the fraction of the last step that was taken.
     """
 
@@ -45,7 +45,7 @@ class Direction(NamedTuple):
 
 def cold_start(setting: Setting) -> Iterate:
     units, inequality, layout = setting.units, setting.inequality, setting.model.layout
-    room = -setting.model.constraints(setting.start)
+    room = setting.room
     s = jnp.maximum(room, units.c)
     if not setting.model.is_quadratic:  # The slack of a bound is its true distance, so that x stays inside.
         s = layout.join(layout.split(s)[0], *layout.split(room)[1:])
@@ -66,17 +66,28 @@ def warm_start(setting: Setting, point: Point) -> Iterate:
     return Iterate(point, s, setting.evaluate(point), active, jnp.array(False), jnp.ones_like(mu))
 
 
-def progress(setting: Setting, iterate: Iterate, units: Units) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """How far the iterate is from a solution, in the given units, and whether it proves that there is none.
+class Progress(NamedTuple):
+    """The errors of an iterate, in units, and whether it proves that there is no solution."""
 
-    That is Farkas's test. By convexity y . c(x') >= y . c(x) + reaction . (x' - x), which may be positive for every
-    x' within reach, and then none of them is feasible.
+    primal: Float[Array, ""]
+    dual: Float[Array, ""]
+    gap: Float[Array, ""]
+    infeasible: Bool[Array, ""]
+
+    @property
+    def distance(self) -> Float[Array, ""]:
+        return jnp.maximum(jnp.maximum(self.primal, self.dual), self.gap)
+
+
+def progress(setting: Setting, iterate: Iterate, units: Units) -> Progress:
+    """The proof is Farkas's. By convexity y . c(x') >= y . c(x) + reaction . (x' - x), which may be positive for
+    every x' within reach, and then none of them is feasible.
     """
     graph, at, (x, y), eps = setting.graph, iterate.at, iterate.point, epsilon(iterate.s)
     dual, primal, gap = _residuals(setting, iterate, units)
     excess, gap, primal = graph.reduce([y * at.c - eps**0.7 * jnp.abs(y) * units.c, gap], [primal])
     relief, dual = graph.reduce([jnp.abs(at.reaction) * (units.x + jnp.abs(x))], [dual])
-    return jnp.maximum(jnp.maximum(dual, primal), setting.share * gap), excess > eps**-0.35 * relief
+    return Progress(primal, dual, setting.share * gap, excess > eps**-0.35 * relief)
 
 
 def advance(

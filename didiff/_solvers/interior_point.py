@@ -19,7 +19,7 @@ from .._schur.batched import epsilon
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Stats, Status, first_status
 from .base import AbstractSolver, check_settings, select, tolerance
-from .central_path import Iterate, advance, cold_start, merit, progress, warm_start
+from .central_path import Iterate, Progress, advance, cold_start, merit, progress, warm_start
 from .polish import polish
 
 HANDOVER = 1e-2  # the distance at which polishing is first tried
@@ -27,7 +27,8 @@ TIGHTEN = 1e-2  # and the factor on it after each try that fails
 PROMISING = 0.1  # the distance below which it is tried at the end of any leg
 LEG = 15  # the most steps before the units are fitted again
 ROUNDS = 20  # the most rounds in one try
-PATIENCE = 3  # legs that may go by without progress
+PATIENCE = 4  # legs that may go by without progress
+SHORT, STALL = 0.05, 3  # so many steps this short, early on, show that the start was far too small
 
 
 class InteriorPoint(AbstractSolver):
@@ -65,41 +66,44 @@ class InteriorPoint(AbstractSolver):
 
         def attempt(state: _Search) -> _Search:
             budget = jnp.where(state.last | (state.warm & exact), 0, jnp.minimum(LEG, self.max_steps - state.steps))
-            leg = _follow(setting, state.iterate, state.units, state.target, budget, coupling)
-            iterate, steps = leg.iterate, state.steps + leg.steps
-            units = setting.fitted(state.units, iterate.point, iterate.at)
+            leg = _follow(setting, state, budget, coupling)
+            stalled, distance, infeasible = leg.short >= STALL, leg.progress.distance, leg.progress.infeasible
+            iterate, steps = leg.iterate._replace(fresh=leg.iterate.fresh | stalled), state.steps + leg.steps
+            units = setting.fitted(state.units._replace(balance=leg.balance), iterate.point, iterate.at)
 
-            promising = exact & ~leg.infeasible & (state.warm | (leg.distance < PROMISING))
+            promising = exact & ~infeasible & (state.warm | ((distance < PROMISING) & ~stalled))
             budget = jnp.where(promising, jnp.minimum(ROUNDS, self.max_steps - steps), 0)
             polished = polish(setting, iterate.point, iterate.active, units, budget, coupling)
             certified, steps = polished.rounds > 0, steps + polished.rounds
             point, held = select(certified, (polished.point, polished.held), (iterate.point, setting.present))
+            units = units._replace(balance=jnp.where(polished.settled, polished.balance, units.balance))
             errors = inspect(setting, point, units)
             solved = errors.within(tol) & (certified | ~exact | state.last)
 
-            idle = jnp.where(leg.distance < state.distance / 2, 0, state.idle + 1)
+            idle = jnp.where(stalled | (distance >= state.distance / 2), state.idle + 1, 0)
             runaway = _is_runaway(setting, iterate)
-            spent = (idle >= PATIENCE) | (leg.distance < epsilon(tol) ** 0.85) | (runaway & (idle > 0))
+            spent = (idle >= PATIENCE) | (distance < epsilon(tol) ** 0.85) | (runaway & (idle > 0))
             status = first_status(
                 (solved, Status.solved),
-                (leg.infeasible, Status.infeasible),
+                (infeasible, Status.infeasible),
                 (runaway, Status.unbounded),
                 (steps >= self.max_steps, Status.out_of_steps),
                 otherwise=Status.numerical_failure,
             )
-            target = jnp.where(leg.distance <= state.target, TIGHTEN * leg.distance, state.target)
-            done, last = solved | leg.infeasible | state.last, spent | (steps >= self.max_steps)
-            onward = (iterate, units, target, leg.distance, idle, last, done)
+            target = jnp.where(distance <= state.target, TIGHTEN * distance, state.target)
+            done, last = solved | infeasible | state.last, spent | (steps >= self.max_steps)
+            onward = (iterate, units, target, jnp.where(stalled, huge, distance), leg.left, idle, last, done)
             if start is not None:
-                restart = (cold, setting.units, first_target, huge, none, steps >= self.max_steps, no)
+                restart = (cold, setting.units, first_target, huge, one, none, steps >= self.max_steps, no)
                 onward = select(state.warm & ~solved, restart, onward)
             return _Search(*onward, no, steps, _Result(point, held, errors, certified, status))
 
         no, none, huge = jnp.array(False), jnp.array(0), jnp.full_like(tol, jnp.inf)
+        one = jnp.ones_like(tol)
         first = cold if start is None else warm_start(setting, start)
         nothing = _Result(cold.point, setting.present, Errors(*[huge] * 5), no, setting.fault)
         done, warm = setting.fault != Status.solved, jnp.array(start is not None)
-        initial = _Search(first, setting.units, first_target, huge, none, no, done, warm, none, nothing)
+        initial = _Search(first, setting.units, first_target, huge, one, none, no, done, warm, none, nothing)
         return _conclude(setting, lax.while_loop(lambda state: ~state.done, attempt, initial))
 
 
@@ -123,6 +127,7 @@ class _Search(NamedTuple):
     units: Units
     target: Float[Array, ""]
     distance: Float[Array, ""]
+    left: Float[Array, ""]
     idle: Int[Array, ""]
     last: Bool[Array, ""]
     done: Bool[Array, ""]
@@ -132,36 +137,51 @@ class _Search(NamedTuple):
 
 
 class _Leg(NamedTuple):
+    """`short` counts the latest steps that got nowhere, and `left` is the share of the residuals not yet removed."""
+
     iterate: Iterate
-    distance: Float[Array, ""]
-    infeasible: Bool[Array, ""]
+    progress: Progress
+    balance: Float[Array, ""]
     ceiling: Float[Array, ""]
+    left: Float[Array, ""]
+    short: Int[Array, ""]
     steps: Int[Array, ""]
 
 
-def _follow(
-    setting: Setting, iterate: Iterate, units: Units, target: Array, max_steps: Array, coupling: AbstractCoupling
-) -> _Leg:
-    """Step along the central path until the distance is down to `target`."""
+def _follow(setting: Setting, state: _Search, max_steps: Array, coupling: AbstractCoupling) -> _Leg:
+    """Step along the central path until the distance is down to the target."""
+    quadratic, eps = setting.model.is_quadratic, epsilon(state.target)
 
     def step(leg: _Leg) -> _Leg:
+        units = state.units._replace(balance=leg.balance)
         iterate, ceiling = advance(setting, leg.iterate, units, leg.ceiling, coupling)
-        return _Leg(iterate, *progress(setting, iterate, units), ceiling, leg.steps + 1)
+        old, new, rest = leg.progress, progress(setting, iterate, units), 1 - iterate.length
+        if not quadratic:
+            return _Leg(iterate, new, leg.balance, ceiling, leg.left, leg.short, leg.steps + 1)
+        # An exact step would leave the fraction `rest` of both residuals.
+        primal, dual = (jnp.fmax(after - 1.5 * rest * before, 0) for after, before in zip(new[:2], old[:2], strict=True))
+        balance = units.rebalanced(primal, dual, 1e-4 * new.gap + eps**0.85).balance
+        left = jnp.where(leg.iterate.fresh, 1, rest * leg.left)
+        short = jnp.where((iterate.length < SHORT) & (left > 1e-3), leg.short + 1, 0)
+        return _Leg(iterate, new, jnp.where(leg.iterate.fresh, leg.balance, balance), ceiling, left, short, leg.steps + 1)
 
     def unfinished(leg: _Leg) -> Array:
-        return (leg.distance > target) & (leg.iterate.length > 0) & ~leg.infeasible & (leg.steps < max_steps)
+        moving = (leg.iterate.length > 0) & (leg.short < STALL)
+        return (leg.progress.distance > state.target) & moving & ~leg.progress.infeasible & (leg.steps < max_steps)
 
-    huge = jnp.full_like(target, jnp.inf)
-    ceiling = huge if setting.model.is_quadratic else 10 * merit(setting, iterate, units)
-    return lax.while_loop(unfinished, step, _Leg(iterate, huge, jnp.array(False), ceiling, jnp.array(0)))
+    huge, none = jnp.full_like(state.target, jnp.inf), jnp.array(0)
+    ceiling = huge if quadratic else 10 * merit(setting, state.iterate, state.units)
+    unknown = Progress(huge, huge, huge, jnp.array(False))
+    first = _Leg(state.iterate, unknown, state.units.balance, ceiling, state.left, none, none)
+    return lax.while_loop(unfinished, step, first)
 
 
 def _is_runaway(setting: Setting, iterate: Iterate) -> Bool[Array, ""]:
-    """Whether x has gone very far, downhill all the way, and nearly without leaving the feasible set."""
+    """Whether x has gone very far, downhill all the way, and nearly without approaching any constraint."""
     graph, units, at, x = setting.graph, setting.units, iterate.at, iterate.point.x
     (work, size), far = graph.reduce([at.gradient * x], [jnp.abs(x) / units.x]), epsilon(x) ** -0.35
-    violation = graph.max(jnp.where(setting.inequality, at.c, jnp.abs(at.c)) / units.c)
-    return (size > far) & (violation < size / far) & (work < 0)
+    approach = jnp.where(setting.inequality, at.c + setting.room, jnp.abs(at.c))
+    return (size > far) & (graph.max(approach / units.c) < size / far) & (work < 0)
 
 
 def _conclude(setting: Setting, end: _Search) -> ConvexFound:

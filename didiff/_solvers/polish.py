@@ -22,6 +22,7 @@ from .._schur.refine import damping
 from .base import select
 
 PATIENCE = 3  # rounds that may go by without progress
+CHURN = 0.2  # a guess is given up if this share of the inequalities would have to change
 
 
 class Polished(NamedTuple):
@@ -30,6 +31,7 @@ class Polished(NamedTuple):
     point: Point
     held: Mask
     settled: Bool[Array, ""]
+    balance: Float[Array, ""]
     rounds: Int[Array, ""]
     fewest: Float[Array, ""]
     residual: Float[Array, ""]
@@ -45,9 +47,9 @@ def polish(
 
     def improve(state: Polished) -> Polished:
         held, point = state.held, _pinned(setting, state.point, state.held)
-        at = setting.evaluate(point)
+        at, balanced = setting.evaluate(point), units._replace(balance=state.balance)
         c = jnp.where(held, at.c, 0)
-        system = linearise(setting, point, units, held, jnp.zeros_like(c), damping(c), coupling)
+        system = linearise(setting, point, balanced, held, jnp.zeros_like(c), damping(c), coupling)
         dx, dy = system.step(-at.stationarity, -c)
         x, y = point.x + dx, point.y + dy
         if not model.is_quadratic:
@@ -57,8 +59,11 @@ def polish(
         if not model.is_quadratic:
             violated = model.layout.join(model.layout.split(violated)[0], below, above)
         changed = inequality & jnp.where(held, y < -noise * units.y, violated)
-        changes, primal = graph.reduce([changed], [jnp.where(held, jnp.abs(at.c) / units.c, 0)])
-        residual, stays = jnp.maximum(primal, graph.max(jnp.abs(at.stationarity) / units.gradient)), changes == 0
+        changes, inequalities, primal = graph.reduce([changed, inequality], [jnp.where(held, jnp.abs(at.c) / units.c, 0)])
+        dual = graph.max(jnp.abs(at.stationarity) / units.gradient)
+        residual, stays = jnp.maximum(primal, dual), changes == 0
+        slow = stays & (residual > 0.01 * state.residual)
+        hopeless = changes > 20 + jnp.minimum(2 * state.fewest, CHURN * inequalities)
         progress = jnp.where(stays, residual < 0.7 * state.residual, changes < state.fewest)
         # The equations of a wrong set may have no solution. What that did to the point must not outlive the set.
         if model.is_quadratic:
@@ -69,18 +74,19 @@ def polish(
         return Polished(
             point,
             _one_bound_each(setting, held ^ changed, start),
-            stays & ((residual <= eps**0.72) | (~progress & (residual <= eps**0.5))),
+            stays & ((residual <= eps**0.8) | (~progress & (residual <= eps**0.5))),
+            jnp.where(slow, balanced.rebalanced(primal, dual, eps**0.85).balance, state.balance),
             state.rounds + 1,
             jnp.where(stays, state.fewest, jnp.minimum(changes, state.fewest)),
             jnp.where(stays, residual, jnp.inf),
-            state.idle + ~progress,
+            jnp.where(hopeless, PATIENCE, state.idle + ~progress),
         )
 
     def unfinished(state: Polished) -> Array:
         return ~state.settled & (state.rounds < max_rounds) & (state.idle < PATIENCE)
 
     held, none, huge = _one_bound_each(setting, setting.equality | active, start), jnp.array(0), jnp.inf * units.f
-    end = lax.while_loop(unfinished, improve, Polished(start, held, jnp.array(False), none, huge, huge, none))
+    end = lax.while_loop(unfinished, improve, Polished(start, held, jnp.array(False), units.balance, none, huge, huge, none))
     x, y = _pinned(setting, end.point, end.held)
     return end._replace(point=Point(jnp.clip(x, *model.box()), jnp.where(inequality, jnp.maximum(y, 0), y)))
 
