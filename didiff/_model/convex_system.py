@@ -94,7 +94,7 @@ def linearise(
         rows, row_units, summed = local[family], local_units[family], layout.graph.is_uniform(family)
         bounds = None if piece.lower is None and piece.upper is None else stiffness[family]
         if not should_fold(n, ineq):
-            reduced = setting.reduced[family] or reduce(derivatives, bounds, typical[family], summed)
+            reduced = setting.reduced[family] or reduce(derivatives, bounds, typical[family], summed, setting.wide[family])
             return factor_rows(reduced, rows, row_units)
         weights: Array = 1 / jnp.maximum(rows, eps**0.6 * row_units)[:, eq:]
         derivatives, G = fold(derivatives, eq, weights)

@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool, Float
 from .._problem.graph import Graph
 from .._problem.lowering import Lowered
 from .._schur.batched import add_diagonal, diagonal, epsilon
-from .._schur.convex_factor import Derivatives, Reduced, reduce, should_fold
+from .._schur.convex_factor import Derivatives, Reduced, reduce, should_fold, side_by_side
 from .._solution import Status, first_status
 from .convex import ConvexModel, Evaluation, Point
 from .layout import Dual, Jacobian, Primal, join
-from .pieces import Quadratic
+from .pieces import AbstractPiece, Quadratic
 from .units import Units, measure
 
 Mask = Bool[Array, " constraints"]
@@ -24,21 +24,25 @@ class Setting(eqx.Module):
     Attributes:
         equality: the constraints that hold with equality. The lower bound of a fixed variable is one.
         inequality: the others that count. Neither mask has infinite limits, rows of zeros or padding.
+        inequalities: their number.
         share: one over the total weight of the inequalities.
         room: the slack of each inequality that holds at the `start`, and otherwise zero.
         reduced: for each family the part of its factors that never changes, if there is one.
+        wide: for each family its constant coupling Jacobian as one matrix, if that speeds up its factors.
         fault: what is wrong with the data, or `solved`.
     """
 
     model: ConvexModel
     equality: Mask
     inequality: Mask
+    inequalities: Float[Array, ""]
     share: Float[Array, ""]
     start: Primal
     room: Dual
     units: Units
     smoothing: Float[Array, ""]
     reduced: tuple[Reduced | None, ...]
+    wide: tuple[Array | None, ...]
     fault: Status
 
     @property
@@ -79,7 +83,7 @@ def set_up(problem: Lowered) -> Setting:
     undefined = jnp.where(equality, ~jnp.isfinite(at.c), jnp.isnan(at.c))
     inequality, zero = ~equality & ~absent, jnp.zeros((), x.dtype)
     crossed, spoilt = graph.reduce([zero + crossed, zero + spoilt])
-    undefined, unmet, inequalities = graph.reduce([zero + undefined, zero + unmet, jnp.where(inequality, units.weight, 0)])
+    undefined, unmet, count, weight = graph.reduce([undefined, unmet, inequality, inequality * units.weight])
     fault = first_status(
         (crossed > 0, Status.infeasible),
         ((spoilt + undefined > 0) | ~(jnp.isfinite(problem.smoothing) & (problem.smoothing >= 0)), Status.non_finite),
@@ -88,9 +92,11 @@ def set_up(problem: Lowered) -> Setting:
         otherwise=Status.solved,
     )
     reduced = _constant_factors(model, jacobian, units)
-    share = 1 / jnp.maximum(inequalities, 1)
+    share = 1 / jnp.maximum(weight, 1)
     room = jnp.where(inequality, jnp.maximum(-at.c, 0), 0)
-    return Setting(model, equality & ~absent, inequality, share, x, room, units, problem.smoothing, reduced, fault)
+    wide = tuple(_wide(piece, graph.is_uniform(family)) for family, piece in enumerate(model.pieces))
+    equality &= ~absent
+    return Setting(model, equality, inequality, count, share, x, room, units, problem.smoothing, reduced, wide, fault)
 
 
 def is_concave(jacobian: Jacobian, units: Units) -> Bool[Array, ""]:
@@ -119,6 +125,12 @@ def _is_affine(model: ConvexModel, equality: Mask) -> Mask:
     padding = layout.graph.without_padding([rows | isinstance(piece, Quadratic) for piece, rows in pairs], True)
     never = jnp.zeros(layout.variables, bool)
     return layout.join(join([*padding, coupling]), never, never)
+
+
+def _wide(piece: AbstractPiece, summed: bool) -> Array | None:
+    if not (summed and isinstance(piece, Quadratic) and piece.matrices.hessian.ndim == 2):
+        return None
+    return side_by_side(piece.matrices.coupling) if len(piece.matrices.coupling) > 1 else None
 
 
 def _constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> tuple[Reduced | None, ...]:

@@ -138,7 +138,8 @@ class Graph:
                 total = total + term[0]
             else:
                 total = total.at[self.local_rows(family)].add(term, mode="drop")
-        return self.sum(total)
+        # Fused into a concatenation, XLA would repeat these sums for every entry of it.
+        return lax.optimization_barrier(self.sum(total))
 
     def sum(self, value: Any) -> Any:
         """The sum over devices."""
@@ -156,8 +157,7 @@ class Graph:
 
     def max(self, values: Array) -> Array:
         """The largest entry on all devices, at least zero, with NaN counted as infinite."""
-        value = jnp.max(jnp.where(jnp.isnan(values), jnp.inf, values), initial=0)
-        return value if self.axis is None else lax.pmax(value, self.axis)
+        return self.reduce([values], [values])[1]
 
     def reduce(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
         """The `total` of some vectors and then the `max` of others, all of one length.
@@ -165,13 +165,14 @@ class Graph:
         This is one kernel, where separate calls would each need two, and every kernel adds to the time to compile.
         """
         dtype, count = jnp.result_type(*sums, *maxima), len(sums)
-        operands = [*sums, *(jnp.where(jnp.isnan(values), jnp.inf, values) for values in maxima)]
+        operands = [*sums, *maxima]
 
         def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
             return [*map(lax.add, left[:count], right[:count]), *map(lax.max, left[count:], right[count:])]
 
         zeros = [np.zeros((), dtype)] * len(operands)
         results = lax.reduce([operand.astype(dtype) for operand in operands], zeros, combine, [0])
+        results[count:] = [jnp.where(jnp.isnan(value), jnp.inf, value) for value in results[count:]]
         if self.axis is None:
             return results
         return [*lax.psum(results[:count], self.axis), *lax.pmax(results[count:], self.axis)]

@@ -10,7 +10,9 @@ einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 # Up to these sizes, a factorisation written out entry by entry, or built row by row, beats a LAPACK call for each block.
 UNROLLED = 4
-ROW_BY_ROW = 40
+ROW_BY_ROW = 160
+TINY_PRODUCT = 600  # multiplications in a matrix product, below which a library call costs more than it saves
+HALVED = 32  # above this size the first half of the rows is built apart, on a quarter of the matrix
 
 
 def epsilon(array: Array) -> float:
@@ -38,15 +40,16 @@ def _contract(matrix: Array, vector: Array, axes: str) -> Array:
         return jnp.zeros((max(len(matrix), len(vector)), matrix.shape[1 + axes.index("m")]), vector.dtype)
     if len(matrix) == 1:
         return einsum(f"{axes},bn->bm", matrix[0], vector)
-    if len(vector) == 1:
-        return einsum(f"b{axes},n->bm", matrix, vector[0])
-    return einsum(f"b{axes},bn->bm", matrix, vector)
+    return einsum(f"b{axes},bn->bm", matrix, jnp.broadcast_to(vector, (len(matrix), vector.shape[1])))
 
 
 def inner(left: Float[Array, "#N i k"], right: Float[Array, "#N j k"]) -> Float[Array, "#N i j"]:
     """Each block's left @ right.T."""
-    if len(left) == len(right) > 1 and 0 < left.shape[2] <= UNROLLED:
-        return sum(left[:, :, None, k] * right[:, None, :, k] for k in range(left.shape[2]))  # type: ignore[return-value]
+    (count, i, k), j = left.shape, right.shape[1]
+    if count == len(right) > 1 and 0 < k <= UNROLLED:
+        return sum(left[:, :, None, at] * right[:, None, :, at] for at in range(k))  # type: ignore[return-value]
+    if count == len(right) > 1 and j > 1 and i * j * k <= TINY_PRODUCT:
+        return jnp.sum(left[:, :, None] * right[:, None], axis=3)
     return einsum("...ik,...jk->...ij", left, right)
 
 
@@ -93,7 +96,8 @@ def inverse_root(matrix: Float[Array, "N n n"], floor: Float[Array, "N n"]) -> F
 
 def _bordered_inverse_root(matrix: Array, floor: Array) -> Array:
     """Row k of V is the unit vector, made orthogonal to the earlier rows in the matrix's inner product."""
-    columns = jnp.arange(matrix.shape[-1], dtype=jnp.int32)[None]
+    n = matrix.shape[-1]
+    columns, done = jnp.arange(n, dtype=jnp.int32)[None], n // 2 if n > HALVED and len(matrix) > 1 else 0
 
     def add_row(k: Array, V: Array) -> Array:
         row = lax.dynamic_index_in_dim(matrix, k, 1, keepdims=False)
@@ -102,7 +106,10 @@ def _bordered_inverse_root(matrix: Array, floor: Array) -> Array:
         scale = lax.rsqrt(jnp.maximum(jnp.abs(pivot), lax.dynamic_slice_in_dim(floor, k, 1, 1)))
         return lax.dynamic_update_index_in_dim(V, scale * jnp.where(columns == k, 1, -rmatvec(V, overlaps)), k, 1)
 
-    return lax.fori_loop(0, matrix.shape[-1], add_row, jnp.zeros_like(matrix))
+    if not done:
+        return lax.fori_loop(0, n, add_row, jnp.zeros_like(matrix))
+    corner = inverse_root(matrix[:, :done, :done], floor[:, :done])
+    return lax.fori_loop(done, n, add_row, jnp.pad(corner, ((0, 0), (0, n - done), (0, n - done))))
 
 
 def _unrolled_inverse_root(matrix: Array, floor: Array) -> Array:

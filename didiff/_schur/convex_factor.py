@@ -51,8 +51,22 @@ class Reduced(eqx.Module):
     summed: bool = eqx.field(static=True)
 
 
-def reduce(derivatives: Derivatives, stiffness: Array | None, typical: Float[Array, "N n"], summed: bool) -> Reduced:
-    """Eliminate the variables. Curvature is held above a small fraction of its `typical` size."""
+def side_by_side(matrices: Float[Array, "N r n"]) -> Float[Array, "r N*n"]:
+    count, rows, n = matrices.shape
+    return matrices.swapaxes(0, 1).reshape(rows, count * n)
+
+
+def reduce(
+    derivatives: Derivatives,
+    stiffness: Array | None,
+    typical: Float[Array, "N n"],
+    summed: bool,
+    wide: Float[Array, "r N*n"] | None = None,
+) -> Reduced:
+    """Eliminate the variables. Curvature is held above a small fraction of its `typical` size.
+
+    `wide` is `side_by_side` of the coupling Jacobian, if that is at hand.
+    """
     M, J, C = derivatives.hessian, derivatives.local, derivatives.coupling
     count, floor = len(typical), epsilon(typical) ** 0.5 * typical
     if stiffness is not None:
@@ -61,7 +75,11 @@ def reduce(derivatives: Derivatives, stiffness: Array | None, typical: Float[Arr
         floor = floor.min(0, keepdims=True)
     if M.ndim == 2:
         root = 1 / jnp.maximum(M, floor)
-        JJ, CJ, CC = _weighted(J, root, J), _weighted(C, root, J), _weighted(C, root, C, count if summed else None)
+        JJ, CJ = _weighted(J, root, J), _weighted(C, root, J)
+        if wide is None:
+            CC = _weighted(C, root, C, count if summed else None)
+        else:
+            CC = inner((wide * jnp.broadcast_to(root, typical.shape).reshape(1, -1))[None], wide[None])
     else:
         root = inverse_root(M, jnp.maximum(floor, pivot_noise(M) * diagonal(M)))
         J, C = inner(J, root), inner(C, root)
@@ -83,6 +101,8 @@ def _weighted(left: Array, weights: Array, right: Array, count: int | None = Non
         return _total(left * weights[:, None, :], right, count)
     if shared and right.shape[1] < len(weights):
         return einsum("bk,ijk->bij", weights, left[0, :, None] * right[0, None])
+    if right.shape[1] < left.shape[1]:
+        return inner(left, right * weights[:, None, :])
     return inner(left * weights[:, None, :], right)
 
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.convex import Point
-from .._model.convex_system import linearise
+from .._model.convex import Evaluation, Point
+from .._model.convex_system import ConvexSystem, linearise
 from .._model.layout import Primal
 from .._model.pieces import clearance
 from .._model.setting import Mask, Setting
@@ -22,6 +22,7 @@ from .._schur.refine import damping
 from .base import select
 
 PATIENCE = 3  # rounds that may go by without progress
+SOLVES = 3  # the most with one set of factors
 CHURN = 0.2  # a guess is given up if this share of the inequalities would have to change
 
 
@@ -42,28 +43,16 @@ def polish(
     setting: Setting, start: Point, active: Mask, units: Units, max_rounds: Array, coupling: AbstractCoupling
 ) -> Polished:
     """Whether the result is a solution is for `inspect` to say."""
-    model, graph, inequality, eps = setting.model, setting.graph, setting.inequality, epsilon(start.x)
-    noise = eps**0.75
+    model, inequality, eps = setting.model, setting.inequality, epsilon(start.x)
 
     def improve(state: Polished) -> Polished:
         held, point = state.held, _pinned(setting, state.point, state.held)
-        at, balanced = setting.evaluate(point), units._replace(balance=state.balance)
-        c = jnp.where(held, at.c, 0)
-        system = linearise(setting, point, balanced, held, jnp.zeros_like(c), damping(c), coupling)
-        dx, dy = system.step(-at.stationarity, -c)
-        x, y = point.x + dx, point.y + dy
-        if not model.is_quadratic:
-            x, below, above = _kept_inside(setting, point.x, x)
-        at = setting.evaluate(Point(x, y))
-        violated = at.c > noise * units.c
-        if not model.is_quadratic:
-            violated = model.layout.join(model.layout.split(violated)[0], below, above)
-        changed = inequality & jnp.where(held, y < -noise * units.y, violated)
-        changes, inequalities, primal = graph.reduce([changed, inequality], [jnp.where(held, jnp.abs(at.c) / units.c, 0)])
-        dual = graph.max(jnp.abs(at.stationarity) / units.gradient)
+        balanced = units._replace(balance=state.balance)
+        system = linearise(setting, point, balanced, held, jnp.zeros_like(point.y), damping(point.y), coupling)
+        (x, y), _, changed, changes, primal, dual, _ = _solve(setting, system, point)
         residual, stays = jnp.maximum(primal, dual), changes == 0
-        slow = stays & (residual > 0.01 * state.residual)
-        hopeless = changes > 20 + jnp.minimum(2 * state.fewest, CHURN * inequalities)
+        slow = stays & (model.is_quadratic | (residual > 0.01 * state.residual))
+        hopeless = changes > 20 + jnp.minimum(2 * state.fewest, CHURN * setting.inequalities)
         progress = jnp.where(stays, residual < 0.7 * state.residual, changes < state.fewest)
         # The equations of a wrong set may have no solution. What that did to the point must not outlive the set.
         if model.is_quadratic:
@@ -89,6 +78,43 @@ def polish(
     end = lax.while_loop(unfinished, improve, Polished(start, held, jnp.array(False), units.balance, none, huge, huge, none))
     x, y = _pinned(setting, end.point, end.held)
     return end._replace(point=Point(jnp.clip(x, *model.box()), jnp.where(inequality, jnp.maximum(y, 0), y)))
+
+
+class _Solved(NamedTuple):
+    """A point, the inequalities that should join or leave the set there, and the errors in the set's equations."""
+
+    point: Point
+    at: Evaluation
+    changed: Mask
+    changes: Float[Array, ""]
+    primal: Float[Array, ""]
+    dual: Float[Array, ""]
+    solves: Int[Array, ""]
+
+
+def _solve(setting: Setting, system: ConvexSystem, start: Point) -> _Solved:
+    """A Newton step. If the equations are linear and the set stays, further solves remove the factors' bias."""
+    model, graph, held, units, eps = setting.model, setting.graph, system.held, system.units, epsilon(start.x)
+
+    def solve(state: _Solved) -> _Solved:
+        dx, dy = system.step(-state.at.stationarity, -jnp.where(held, state.at.c, 0))
+        x, y = state.point.x + dx, state.point.y + dy
+        if not model.is_quadratic:
+            x, below, above = _kept_inside(setting, state.point.x, x)
+        at = setting.evaluate(Point(x, y))
+        violated = at.c > eps**0.75 * units.c
+        if not model.is_quadratic:
+            violated = model.layout.join(model.layout.split(violated)[0], below, above)
+        changed = setting.inequality & jnp.where(held, y < -(eps**0.75) * units.y, violated)
+        changes, primal = graph.reduce([changed], [jnp.where(held, jnp.abs(at.c) / units.c, 0)])
+        dual = graph.max(jnp.abs(at.stationarity) / units.gradient)
+        return _Solved(Point(x, y), at, changed, changes, primal, dual, state.solves + 1)
+
+    def unfinished(state: _Solved) -> Array:
+        return (state.changes == 0) & (jnp.maximum(state.primal, state.dual) > eps**0.8) & (state.solves < SOLVES)
+
+    first = _Solved(start, setting.evaluate(start), held, 0 * units.f, jnp.inf * units.f, 0 * units.f, jnp.array(0))
+    return lax.while_loop(unfinished, solve, first) if model.is_quadratic else solve(first)
 
 
 def _pinned(setting: Setting, point: Point, held: Mask) -> Point:
