@@ -36,8 +36,10 @@ def inspect(setting: Setting, point: Point, units: Units) -> Errors:
     rows, lower, upper = layout.split(y)
 
     # An equation whose terms are all zero still has rounding error from the rest of the problem.
-    here = units.fitted(x, at.gradient, jacobian.curvature, graph)
-    primal_floor, dual_floor = jnp.minimum(units.c, here.c), jnp.minimum(units.gradient, here.gradient)
+    # That allowance is capped by the sizes in the data, or a point could pass by running away.
+    here, data, cap = units.fitted(x, at.gradient, jacobian.curvature, graph), setting.units, eps**-0.4
+    primal_floor = jnp.minimum(jnp.minimum(units.c, here.c), cap * data.c)
+    dual_floor = jnp.minimum(jnp.minimum(units.gradient, here.gradient), cap * data.gradient)
     primal_size = layout.join(sizes.push(x), x, x) + jnp.abs(at.c) + eps**0.2 * primal_floor
     # Multipliers of dependent rows can be huge and cancel, which must not excuse any error at all.
     reaction = jnp.minimum(sizes.pull(rows) + lower + upper, eps**-0.3 * dual_floor)

@@ -56,10 +56,11 @@ class Units(NamedTuple):
 
     def fitted(self, x: Primal, gradient: Primal, curvature: Primal, graph: Graph) -> "Units":
         """The same proportions, at the overall size of a point."""
-        terms = [jnp.abs(x) / self.x, jnp.abs(gradient) * self.x, jnp.abs(curvature) * self.x**2]
+        bend = jnp.abs(curvature) * self.x
+        terms = [jnp.abs(x) / self.x, jnp.abs(gradient) * self.x + bend * jnp.abs(x), bend * self.x]
         size, slope, bend = (total / (len(x) * graph.devices) for total in graph.reduce(terms))
-        size = jnp.maximum(size, SHRINK)
-        f = size * (slope + size * bend)
+        size, lifted = jnp.maximum(size, SHRINK), jnp.maximum(SHRINK - size, 0)
+        f = size * (slope + lifted * bend)
         return Units(size * self.x, size * self.c, self.weight, jnp.where(f > 0, f, self.f), self.balance)
 
     def rebalanced(self, primal: Array, dual: Array, harmless: Array | float) -> "Units":

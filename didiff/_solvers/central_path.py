@@ -67,27 +67,35 @@ def warm_start(setting: Setting, point: Point) -> Iterate:
 
 
 class Progress(NamedTuple):
-    """The errors of an iterate, in units, and whether it proves that there is no solution."""
+    """The errors of an iterate, in units; whether it proves that there is no solution; whether it needs new units."""
 
     primal: Float[Array, ""]
     dual: Float[Array, ""]
     gap: Float[Array, ""]
     infeasible: Bool[Array, ""]
+    outgrown: Bool[Array, ""]
 
     @property
     def distance(self) -> Float[Array, ""]:
         return jnp.maximum(jnp.maximum(self.primal, self.dual), self.gap)
 
 
-def progress(setting: Setting, iterate: Iterate, units: Units) -> Progress:
+def progress(setting: Setting, iterate: Iterate, before: Iterate, units: Units) -> Progress:
     """The proof is Farkas's. By convexity y . c(x') >= y . c(x) + reaction . (x' - x), which may be positive for
     every x' within reach, and then none of them is feasible.
+
+    Regularisation lets y grow only so fast. If the rows are linear, its last change is the sharper certificate.
     """
     graph, at, (x, y), eps = setting.graph, iterate.at, iterate.point, epsilon(iterate.s)
     dual, primal, gap = _residuals(setting, iterate, units)
-    excess, gap, primal = graph.reduce([y * at.c - eps**0.7 * jnp.abs(y) * units.c, gap], [primal])
-    relief, dual = graph.reduce([jnp.abs(at.reaction) * (units.x + jnp.abs(x))], [dual])
-    return Progress(primal, dual, setting.share * gap, excess > eps**-0.35 * relief)
+    reach, far, dy = units.x + jnp.abs(x), eps**-0.35, y - before.point.y
+    excess, change = (weights * at.c - eps**0.7 * jnp.abs(weights) * units.c for weights in (y, dy))
+    change = jnp.where(setting.inequality & (dy < 0), far * dy * units.c, change)
+    shift = jnp.abs(at.reaction - before.at.reaction) + eps * jnp.abs(at.reaction)
+    excess, change, gap, primal = graph.reduce([excess, change, gap], [primal])
+    relief, shift, dual, size = graph.reduce([jnp.abs(at.reaction) * reach, shift * reach], [dual, reach / units.x])
+    infeasible = (excess > far * relief) | (setting.model.is_quadratic & (iterate.length > 0.1) & (change > far * shift))
+    return Progress(primal, dual, setting.share * gap, infeasible, size > far)
 
 
 def advance(

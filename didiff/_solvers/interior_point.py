@@ -71,7 +71,7 @@ class InteriorPoint(AbstractSolver):
             iterate, steps = leg.iterate._replace(fresh=leg.iterate.fresh | stalled), state.steps + leg.steps
             units = setting.fitted(state.units._replace(balance=leg.balance), iterate.point, iterate.at)
 
-            promising = exact & ~infeasible & (state.warm | ((distance < PROMISING) & ~stalled))
+            promising = exact & ~infeasible & (state.warm | ((distance < PROMISING) & ~stalled) | _is_closed(setting, leg))
             budget = jnp.where(promising, jnp.minimum(ROUNDS, self.max_steps - steps), 0)
             polished = polish(setting, iterate.point, iterate.active, units, budget, coupling)
             certified, steps = polished.rounds > 0, steps + polished.rounds
@@ -155,7 +155,7 @@ def _follow(setting: Setting, state: _Search, max_steps: Array, coupling: Abstra
     def step(leg: _Leg) -> _Leg:
         units = state.units._replace(balance=leg.balance)
         iterate, ceiling = advance(setting, leg.iterate, units, leg.ceiling, coupling)
-        old, new, rest = leg.progress, progress(setting, iterate, units), 1 - iterate.length
+        old, new, rest = leg.progress, progress(setting, iterate, leg.iterate, units), 1 - iterate.length
         if not quadratic:
             return _Leg(iterate, new, leg.balance, ceiling, leg.left, leg.short, leg.steps + 1)
         # An exact step would leave the fraction `rest` of both residuals.
@@ -166,14 +166,20 @@ def _follow(setting: Setting, state: _Search, max_steps: Array, coupling: Abstra
         return _Leg(iterate, new, jnp.where(leg.iterate.fresh, leg.balance, balance), ceiling, left, short, leg.steps + 1)
 
     def unfinished(leg: _Leg) -> Array:
-        moving = (leg.iterate.length > 0) & (leg.short < STALL)
+        moving = (leg.iterate.length > 0) & (leg.short < STALL) & ~_is_closed(setting, leg) & ~leg.progress.outgrown
         return (leg.progress.distance > state.target) & moving & ~leg.progress.infeasible & (leg.steps < max_steps)
 
     huge, none = jnp.full_like(state.target, jnp.inf), jnp.array(0)
     ceiling = huge if quadratic else 10 * merit(setting, state.iterate, state.units)
-    unknown = Progress(huge, huge, huge, jnp.array(False))
+    unknown = Progress(huge, huge, huge, jnp.array(False), jnp.array(False))
     first = _Leg(state.iterate, unknown, state.units.balance, ceiling, state.left, none, none)
     return lax.while_loop(unfinished, step, first)
+
+
+def _is_closed(setting: Setting, leg: _Leg) -> Bool[Array, ""]:
+    """Whether the duality gap is down to rounding, so that further steps would only do harm."""
+    gap = leg.progress.gap
+    return (gap > 0) & (gap < epsilon(gap)) & (setting.smoothing == 0) & setting.model.is_quadratic
 
 
 def _is_runaway(setting: Setting, iterate: Iterate) -> Bool[Array, ""]:
