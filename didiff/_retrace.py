@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.sharding import AbstractMesh, NamedSharding
 
-from ._problem.traced import Program, Traced
+from ._problem.traced import Program, Traced, bind
 
 _CALLS = ("jit", "checkpoint", "remat2")
 _PLACEMENTS = ("reshard", "sharding_constraint")
@@ -52,9 +52,8 @@ def _evaluate(jaxpr: Any, consts: Sequence[Any], *args: Any) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
     def read(var: Any) -> Any:
-        return (
-            np.array(var.val, _shape(var).dtype) if isinstance(var, Literal) else values[var]
-        )  # A literal has a type too.
+        # A literal has a type too, which may name the mesh.
+        return np.array(var.val, _shape(var).dtype) if isinstance(var, Literal) else values[var]
 
     for equation in jaxpr.eqns:
         values.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True))
@@ -73,12 +72,7 @@ def _apply(equation: JaxprEqn, args: list[Any]) -> Sequence[Any]:
         return _call(equation.params["jaxpr"], *args)
     if name == "custom_jvp_call":
         return _with_rule(equation)(*args)
-    return _bind(equation, {key: _parameter(value) for key, value in equation.params.items()}, args)
-
-
-def _bind(equation: JaxprEqn, params: dict[str, Any], args: Sequence[Any]) -> Sequence[Any]:
-    result = equation.primitive.bind(*args, **equation.primitive.get_bind_params(params))
-    return result if equation.primitive.multiple_results else [result]
+    return bind(equation, {key: _parameter(value) for key, value in equation.params.items()}, args)
 
 
 def _parameter(value: Any) -> Any:
@@ -101,7 +95,7 @@ def _with_rule(equation: JaxprEqn) -> Callable:
     def original(*inputs: Any) -> Any:
         def of_real(*moved: Any) -> list[Any]:
             args = dict(enumerate(inputs[: len(shapes)])) | dict(zip(real, moved, strict=True))
-            return list(_bind(equation, equation.params, list(args.values())))
+            return list(bind(equation, equation.params, list(args.values())))
 
         return jax.jvp(of_real, [inputs[index] for index in real], list(inputs[len(shapes) :]))
 

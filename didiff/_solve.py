@@ -55,7 +55,9 @@ def solve(
     check_options(solver, coupling, smoothing, mode, mesh)
     if not isinstance(solver, InteriorPoint) and not _is_zero(smoothing):
         kind = f"`{type(solver).__name__}`" if lowered.is_convex else "`KKTBlocks`"
-        raise ValueError(f"`smoothing` needs convex or QP blocks and `InteriorPoint`, so it cannot be used with {kind}.")
+        raise ValueError(
+            f"`smoothing` needs convex or QP blocks and `InteriorPoint`, so it cannot be used with {kind}."
+        )
     if init is not None and not isinstance(init, Solution):
         raise TypeError(f"`init` must be an earlier `Solution`, but is a {type(init).__name__}.")
     start = None if init is None else Supplied.checked(lowered, "init.", init.z, init.nu, init.lam)

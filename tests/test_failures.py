@@ -82,8 +82,12 @@ def test_infeasible_element_leaves_its_batch_alone(kind):
     assert in_totals[1] == 0
 
 
-@pytest.mark.parametrize("kind", trio.KINDS)
-@pytest.mark.parametrize(("total", "offset"), [(16.0, 0.0), (np.nan, 0.0), (7.0, np.nan), (7.0, INF)])
+# A projection turns an infinite cost into a root at the bound, so a bare residual has no failure there.
+@pytest.mark.parametrize(
+    ("kind", "total", "offset"),
+    [(kind, *fault) for kind in trio.KINDS for fault in [(16.0, 0.0), (np.nan, 0.0), (7.0, np.nan)]]
+    + [("qp", 7.0, INF), ("convex", 7.0, INF)],
+)
 def test_shared_closure_gets_the_gradient_of_the_good_elements_only(kind, total, offset):
     offsets = jnp.zeros((3, 3)).at[2, 1].set(offset)
     (in_scale, in_totals, in_offsets), solutions = batch_gradients(kind, 1.0, jnp.array([7.0, 9.0, total]), offsets)

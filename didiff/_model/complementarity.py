@@ -1,9 +1,11 @@
 """An equation that holds exactly when two numbers are nonnegative and one of them is zero."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 
+@jax.jit
 def complementarity(a: ArrayLike, b: ArrayLike) -> Array:
     """Zero exactly where a >= 0, b >= 0 and a b = 0, entry by entry. Either may be infinite.
 

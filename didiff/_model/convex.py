@@ -91,7 +91,10 @@ class ConvexModel(eqx.Module):
         layout = self.layout
         inputs = zip(self.pieces, layout.blocks(point.x), layout.multipliers(layout.split(point.y)[0]), strict=True)
         found = [piece.derivatives(x, y) for piece, x, y in inputs]
-        local, coupling = layout.graph.without_padding([f.local for f in found]), layout.graph.without_padding([f.coupling for f in found])
+        local, coupling = (
+            layout.graph.without_padding([f.local for f in found]),
+            layout.graph.without_padding([f.coupling for f in found]),
+        )
         return Jacobian(tuple(map(Derivatives, (f.hessian for f in found), local, coupling)), layout)
 
     def point(self, guess: Guess) -> Point:

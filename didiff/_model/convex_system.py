@@ -78,14 +78,22 @@ class ConvexSystem(AbstractSystem):
 
 
 def linearise(
-    setting: Setting, point: Point, units: Units, held: Mask, compliance: Dual, damping: float, coupling: AbstractCoupling
+    setting: Setting,
+    point: Point,
+    units: Units,
+    held: Mask,
+    compliance: Dual,
+    damping: float,
+    coupling: AbstractCoupling,
 ) -> ConvexSystem:
     """Factor the system at a point, with `damping` units of compliance added to every row that is no bound."""
     model, layout, jacobian = setting.model, setting.model.layout, setting.model.jacobian(point)
     eps, unit = epsilon(compliance), units.compliance
     compliance = jnp.where(held, compliance, 0)
     _, low, high = layout.split(jnp.where(held, 1 / jnp.maximum(compliance, eps**2 * unit), 0))
-    soft = jnp.where(held, jnp.minimum(compliance + damping / jnp.maximum(units.balance, 1) * unit, unit / eps**2), unit / eps**2)
+    soft = jnp.where(
+        held, jnp.minimum(compliance + damping / jnp.maximum(units.balance, 1) * unit, unit / eps**2), unit / eps**2
+    )
     (local, coupled), (local_units, coupled_units) = (layout.families(layout.split(rows)[0]) for rows in (soft, unit))
     stiffness, typical = layout.blocks(low + high), layout.blocks(units.balance * units.curvature)
 
@@ -94,7 +102,9 @@ def linearise(
         rows, row_units, summed = local[family], local_units[family], layout.graph.is_uniform(family)
         bounds = None if piece.lower is None and piece.upper is None else stiffness[family]
         if not should_fold(n, ineq):
-            reduced = setting.reduced[family] or reduce(derivatives, bounds, typical[family], summed, setting.wide[family])
+            reduced = setting.reduced[family] or reduce(
+                derivatives, bounds, typical[family], summed, setting.wide[family]
+            )
             return factor_rows(reduced, rows, row_units)
         weights: Array = 1 / jnp.maximum(rows, eps**0.6 * row_units)[:, eq:]
         derivatives, G = fold(derivatives, eq, weights)

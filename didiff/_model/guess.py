@@ -73,7 +73,9 @@ def flat_z(family: AbstractFamily, z: PyTree, leading: tuple[int, ...]) -> tuple
         n, eq, ineq = family.sizes
         parts, sizes = [getattr(z, key) for key in _FIELDS], [n, eq, ineq, n, n]
     pairs = list(zip(parts, sizes, strict=True))
-    values = ravel([jnp.zeros((*leading, size)) if part is None else part for part, size in pairs], family.dtype, leading)
+    values = ravel(
+        [jnp.zeros((*leading, size)) if part is None else part for part, size in pairs], family.dtype, leading
+    )
     known = jnp.concatenate([jnp.full(size, part is not None) for part, size in pairs])
     return values, jnp.broadcast_to(known, values.shape)
 

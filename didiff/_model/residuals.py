@@ -1,6 +1,7 @@
 """One family of any kind as a residual G(z, p, nu, lam) with coupling terms, for all its blocks at once."""
 
 import abc
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -36,6 +37,10 @@ class AbstractResidual(eqx.Module):
     def objective(self, z: Blocks) -> Float[Array, " N"] | None:
         """Each block's cost, if the family has one."""
 
+    def rounded(self, radius: Array) -> "AbstractResidual":
+        """With any corners of the residual rounded."""
+        return self
+
     def completed(self, z: Blocks, known: Bool[Array, "N k"], earlier: Blocks) -> Blocks:
         """z with a start for the multipliers that are not known, from an `earlier` estimate."""
         return z
@@ -51,15 +56,20 @@ class AbstractResidual(eqx.Module):
 
 class UserResidual(AbstractResidual):
     family: ResidualFamily
+    radius: Array | None = None
+
+    def rounded(self, radius: Array) -> AbstractResidual:
+        return UserResidual(self.family, radius)
 
     def start(self, count: int) -> Blocks:
         return jnp.tile(ravel(self.family.z0, self.family.dtype), (count, 1))
 
     def evaluate(self, z: Blocks, y: Shares) -> tuple[Blocks, Array]:
-        return self.family.each(self.family.residual, z, y)
+        return self.family.each(partial(self.family.residual, radius=self.radius), z, y)
 
     def jacobians(self, z: Blocks, y: Shares) -> BlockJacobians:
-        (K, E), (C, _) = self.family.each(jax.jacfwd(self.family.residual, (1, 2)), z, y)
+        residual = partial(self.family.residual, radius=self.radius)
+        (K, E), (C, _) = self.family.each(jax.jacfwd(residual, (1, 2)), z, y)
         return BlockJacobians(K, E, C)
 
     def objective(self, z: Blocks) -> Array | None:

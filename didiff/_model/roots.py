@@ -59,6 +59,9 @@ class RootModel(eqx.Module):
     def is_inequality(self) -> Bool[Array, " rows"]:
         return jnp.arange(self.graph.size) >= self.graph.eq
 
+    def rounded(self, radius: Array) -> "RootModel":
+        return RootModel(tuple(family.rounded(radius) for family in self.families), self.rhs, self.graph)
+
     def start(self) -> Guess:
         z = tuple(family.start(self.graph.local_count(index)) for index, family in enumerate(self.families))
         return Guess(z, jnp.zeros_like(self.rhs))

@@ -105,7 +105,9 @@ def _balance(jacobian: Jacobian, anchors: list[Primal]) -> tuple[Primal, Array]:
 
     def sweep(index: Array, columns: Primal) -> Primal:
         rows = (row_logs + pattern.push(columns)) / jnp.maximum(row_entries, 1)
-        totals = graph.reduce([*(jnp.where(known, a + columns, 0) for a, known in zip(anchors, anchored, strict=True)), *anchored])
+        totals = graph.reduce(
+            [*(jnp.where(known, a + columns, 0) for a, known in zip(anchors, anchored, strict=True)), *anchored]
+        )
         total, entries, most = jnp.zeros_like(ones), jnp.zeros_like(ones), jnp.inf
         for a, known, level, count in zip(anchors, anchored, totals, totals[len(anchors) :], strict=False):
             total, entries = total + jnp.where(known, level / count - a, 0), entries + known

@@ -2,6 +2,7 @@
 
 import abc
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._solution import Local
+from .corners import rounded
 from .packing import Packing, ravel
 from .traced import Traced
 
@@ -66,7 +68,9 @@ class QPFamily(AbstractConvexFamily):
     def cast(self) -> Self:
         n = self.sizes[0]
         params = {key: jnp.array(leaf, self.dtype, ndmin=2) for key, leaf in self.params.items()}
-        bounds = {key: jnp.broadcast_to(params[key], (len(params[key]), n)) for key in params.keys() & {"lower", "upper"}}
+        bounds = {
+            key: jnp.broadcast_to(params[key], (len(params[key]), n)) for key in params.keys() & {"lower", "upper"}
+        }
         return replace(self, params=params | bounds)
 
 
@@ -113,10 +117,13 @@ class ResidualFamily(AbstractFamily):
         assert self.objective is not None
         return ravel(self.objective(self.z.unravel(z), p), self.dtype)[0]
 
-    def residual(self, p: PyTree, z: Float[Array, " k"], y: Float[Array, " r"]) -> tuple[Array, Array]:
-        """One block's residual and coupling terms."""
+    def residual(
+        self, p: PyTree, z: Float[Array, " k"], y: Float[Array, " r"], radius: Array | None = None
+    ) -> tuple[Array, Array]:
+        """One block's residual, with its corners rounded if a `radius` is given, and its coupling terms."""
         tree, (nu, lam) = self.z.unravel(z), jnp.split(y, self.widths[:1])
-        return ravel(self.conditions(tree, p, nu, lam), self.dtype), _joined(self.terms, self.dtype, tree, p)
+        conditions = self.conditions if radius is None else partial(rounded, self.conditions, radius)
+        return ravel(conditions(tree, p, nu, lam), self.dtype), _joined(self.terms, self.dtype, tree, p)
 
 
 def parameter_dtype(leaf: Array, dtype: Any) -> Any:

@@ -232,7 +232,9 @@ def _row_count(kind: str, families: Sequence[Terms], rhs: Array | None) -> int:
     source = f"`{kind}_rhs` has shape ({size},)" if is_vector else f"other blocks give {size} rows"
     for terms, need in zip(families, needed, strict=True):
         if terms.rows is not None and need > size:
-            raise ValueError(f"`{kind}_rows` must hold rows from -1 to {size - 1}, since {source}, but holds {need - 1}.")
+            raise ValueError(
+                f"`{kind}_rows` must hold rows from -1 to {size - 1}, since {source}, but holds {need - 1}."
+            )
         if terms.rows is None and need not in (0, size):
             raise ValueError(
                 f"`{terms.name}` must give each block {size} terms, since {source}, but gives {need}. "

@@ -5,14 +5,14 @@ function that is defined anew for every call reuse one compilation.
 """
 
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import Array, PyTree
 
@@ -49,6 +49,12 @@ class Traced(eqx.Module):
         return self.program.output.unflatten(
             [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]  # type: ignore[attr-defined]
         )
+
+
+def bind(equation: JaxprEqn, params: dict[str, Any], args: Sequence[Any]) -> Sequence[Any]:
+    """The results of one equation of a jaxpr."""
+    result = equation.primitive.bind(*args, **equation.primitive.get_bind_params(params))
+    return result if equation.primitive.multiple_results else [result]
 
 
 # For each plain function and signature: what the function could see when it was traced, and the trace.

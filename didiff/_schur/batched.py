@@ -139,7 +139,30 @@ def inverse(matrix: Float[Array, "N n n"], floor: float) -> Float[Array, "N n n"
     n = matrix.shape[-1]
     if n <= 1:
         return 1 / jnp.where(jnp.abs(matrix) < floor, floor, matrix)
+    if n <= ROW_BY_ROW:
+        return _exchanged_inverse(matrix, floor)
     factors, order = pivoted_lu(matrix, floor)
     permutation = (order[:, :, None] == jnp.arange(n, dtype=order.dtype)[None, None]).astype(matrix.dtype)
     half = lax.linalg.triangular_solve(factors, permutation, left_side=True, lower=True, unit_diagonal=True)
     return lax.linalg.triangular_solve(factors, half, left_side=True, lower=False)
+
+
+def _exchanged_inverse(matrix: Array, floor: float) -> Array:
+    """Gauss-Jordan with partial pivoting: step k solves the best unused equation for unknown k."""
+    count, n, _ = matrix.shape
+    index = jnp.arange(n, dtype=jnp.int32)[None]
+
+    def exchange(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, solved = state
+        column = lax.dynamic_index_in_dim(table, k, 2, keepdims=False)
+        best = lax.argmax(jnp.where(solved < 0, jnp.abs(column), -1), 1, jnp.int32)[:, None]
+        row = jnp.take_along_axis(table, best[:, :, None], 1, mode="promise_in_bounds")[:, 0]
+        pivot = lax.dynamic_slice_in_dim(row, k, 1, 1)
+        row = jnp.where(index == k, 1, -row) / jnp.where(jnp.abs(pivot) < floor, floor, pivot)
+        kept = (index != best)[:, :, None] & (index != k)[:, None, :]
+        table = jnp.where(kept, table, 0) + jnp.where(index == best, 1, column)[:, :, None] * row[:, None, :]
+        return table, jnp.where(index == best, k.astype(jnp.int32), solved)
+
+    table, solved = lax.fori_loop(0, n, exchange, (matrix, jnp.full((count, n), -1, jnp.int32)))
+    order = (solved[:, None, :] == index[:, :, None]).astype(matrix.dtype)
+    return inner(inner(order, table.mT), order.mT)

@@ -94,7 +94,9 @@ def progress(setting: Setting, iterate: Iterate, before: Iterate, units: Units) 
     shift = jnp.abs(at.reaction - before.at.reaction) + eps * jnp.abs(at.reaction)
     excess, change, gap, primal = graph.reduce([excess, change, gap], [primal])
     relief, shift, dual, size = graph.reduce([jnp.abs(at.reaction) * reach, shift * reach], [dual, reach / units.x])
-    infeasible = (excess > far * relief) | (setting.model.is_quadratic & (iterate.length > 0.1) & (change > far * shift))
+    infeasible = (excess > far * relief) | (
+        setting.model.is_quadratic & (iterate.length > 0.1) & (change > far * shift)
+    )
     return Progress(primal, dual, setting.share * gap, infeasible, size > far)
 
 
@@ -109,8 +111,12 @@ def advance(
     length = jnp.minimum(1, TO_BOUNDARY * reach)
     active = inequality & (direction.s * y < direction.point.y * s)
     if setting.model.is_quadratic:
-        point, s = lax.cond(iterate.fresh, lambda: _recentred(setting, iterate, direction), lambda: _moved(iterate, direction, length))
-        return Iterate(point, s, setting.evaluate(point), active, jnp.array(False), jnp.where(iterate.fresh, 1, length)), ceiling
+        point, s = lax.cond(
+            iterate.fresh, lambda: _recentred(setting, iterate, direction), lambda: _moved(iterate, direction, length)
+        )
+        return Iterate(
+            point, s, setting.evaluate(point), active, jnp.array(False), jnp.where(iterate.fresh, 1, length)
+        ), ceiling
     return _backtrack(setting, iterate._replace(active=active), direction, length, units, ceiling)
 
 
@@ -169,7 +175,10 @@ def _recentred(setting: Setting, iterate: Iterate, direction: Direction) -> tupl
     (x, y), s = _moved(iterate, direction, 1.0)
     slack, price = s / units.c, y / units.y
     deficit = jnp.maximum(-jnp.minimum(slack, price), 0)
-    mu = jnp.maximum(setting.share * setting.graph.total(jnp.where(inequality, units.weight * deficit**2, 0)), FIRST_GAP) + setting.smoothing / units.f
+    mu = (
+        jnp.maximum(setting.share * setting.graph.total(jnp.where(inequality, units.weight * deficit**2, 0)), FIRST_GAP)
+        + setting.smoothing / units.f
+    )
     # The two positive numbers whose difference is that of slack and price, and whose product is mu.
     half = (slack - price) / 2
     larger = jnp.abs(half) + jnp.hypot(half, jnp.sqrt(mu))

@@ -71,7 +71,9 @@ class InteriorPoint(AbstractSolver):
             iterate, steps = leg.iterate._replace(fresh=leg.iterate.fresh | stalled), state.steps + leg.steps
             units = setting.fitted(state.units._replace(balance=leg.balance), iterate.point, iterate.at)
 
-            promising = exact & ~infeasible & (state.warm | ((distance < PROMISING) & ~stalled) | _is_closed(setting, leg))
+            promising = (
+                exact & ~infeasible & (state.warm | ((distance < PROMISING) & ~stalled) | _is_closed(setting, leg))
+            )
             budget = jnp.where(promising, jnp.minimum(ROUNDS, self.max_steps - steps), 0)
             polished = polish(setting, iterate.point, iterate.active, units, budget, coupling)
             certified, steps = polished.rounds > 0, steps + polished.rounds
@@ -159,11 +161,15 @@ def _follow(setting: Setting, state: _Search, max_steps: Array, coupling: Abstra
         if not quadratic:
             return _Leg(iterate, new, leg.balance, ceiling, leg.left, leg.short, leg.steps + 1)
         # An exact step would leave the fraction `rest` of both residuals.
-        primal, dual = (jnp.fmax(after - 1.5 * rest * before, 0) for after, before in zip(new[:2], old[:2], strict=True))
+        primal, dual = (
+            jnp.fmax(after - 1.5 * rest * before, 0) for after, before in zip(new[:2], old[:2], strict=True)
+        )
         balance = units.rebalanced(primal, dual, 1e-4 * new.gap + eps**0.85).balance
         left = jnp.where(leg.iterate.fresh, 1, rest * leg.left)
         short = jnp.where((iterate.length < SHORT) & (left > 1e-3), leg.short + 1, 0)
-        return _Leg(iterate, new, jnp.where(leg.iterate.fresh, leg.balance, balance), ceiling, left, short, leg.steps + 1)
+        return _Leg(
+            iterate, new, jnp.where(leg.iterate.fresh, leg.balance, balance), ceiling, left, short, leg.steps + 1
+        )
 
     def unfinished(leg: _Leg) -> Array:
         moving = (leg.iterate.length > 0) & (leg.short < STALL) & ~_is_closed(setting, leg) & ~leg.progress.outgrown
@@ -202,7 +208,9 @@ def _conclude(setting: Setting, end: _Search) -> ConvexFound:
         up = layout.split(setting.equality)[1] & (lower < 0)
         y = layout.join(rows, jnp.where(up, 0, lower), jnp.where(up, -lower, upper))
         held = layout.join(held_rows, low & ~up, high | up)
-    stats = Stats(end.steps, errors.primal, errors.dual, (certified | smooth) & (status == Status.solved), errors.margin)
+    stats = Stats(
+        end.steps, errors.primal, errors.dual, (certified | smooth) & (status == Status.solved), errors.margin
+    )
     useful = (status == Status.solved) | (status == Status.out_of_steps)
     u = jnp.where(useful, join([x, y]), join([setting.start, jnp.zeros_like(y)]))
     return ConvexFound(u, status, stats, setting, end.units, held, gap)

@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model.complementarity import complementarity
 from .._model.found import AbstractFound
 from .._model.guess import Guess, Supplied
+from .._model.residuals import AbstractResidual
 from .._model.roots import Linear, RootFound, RootModel, factor, flat
 from .._model.setting import set_up
 from .._problem.lowering import Lowered
-from .._schur.batched import epsilon
+from .._schur.batched import epsilon, matvec
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Stats, Status, first_status
 from .base import AbstractSolver, check_settings, select, tolerance
@@ -72,14 +73,14 @@ def starting_point(model: RootModel, problem: Lowered, start: Supplied | None) -
 
 class Search(NamedTuple):
     """Attributes:
-    at: the model's evaluation at `u`.
+    radius: of the residuals' corners, which shrinks with the true merit and must be zero at the end.
     ceiling: on the merit. It trails the merit, and so lets that rise for a while.
     softness: the damping of the multipliers, which grows while steps have to be cut short.
     errors: of the blocks and of the coupling rows, before the last step.
     """
 
     u: Guess
-    at: Guess
+    radius: Float[Array, ""]
     ceiling: Float[Array, ""]
     softness: Float[Array, ""]
     best: Float[Array, ""]
@@ -115,42 +116,55 @@ def find_root(
     initial = merit(start, first)
 
     def step(state: Search) -> Search:
-        u, at, linear = state.u, state.at, model.linear(state.u)
-        residual = Guess(at.z, conditions(u.y, at.y))
+        smooth = model if settle else model.rounded(state.radius)
+        u, at, linear = state.u, smooth.evaluate(state.u), smooth.linear(state.u)
+        residual, here = Guess(at.z, conditions(u.y, at.y)), merit(u, at)
         in_y, a = jax.grad(lambda y, excess: conditions(y, excess).sum(), (0, 1))(u.y, at.y)
         system = factor(linear, a, -in_y, state.softness, coupling)
-        dz, dy = system.elimination.solve([-part for part in residual.z], -residual.y)
-        if settle is not None:  # What an inexact local solver leaves undone, it will leave undone again.
-            dy = system.elimination.solve([jnp.zeros_like(part) for part in residual.z], -residual.y)[1]
+        # What an inexact local solver leaves undone, it will leave undone again.
+        dz, dy = system.elimination.solve([-part * (settle is None) for part in residual.z], -residual.y)
+        limits = [1.0] * len(dz) if settle else _safe_lengths(smooth, linear, u, at, dz, local_weights)
+        ceiling = jnp.maximum(state.ceiling, here)
+        # Where all blocks sit at their bounds the merit is flat in y, and would let any step pass.
+        trusted = 2 * (graph.max(jnp.abs(u.y) + jnp.abs(residual.y) / norms**2) + here) / graph.max(jnp.abs(dy))
 
         def trial(search: tuple) -> tuple:
             tries = search[0]
-            length = 0.5 ** (tries + jnp.maximum(tries - 10, 0)).astype(tol.dtype)
-            z = (f.confined(old, old + length * d) for f, old, d in zip(model.families, u.z, dz, strict=True))
+            length = jnp.fmin(trusted, 0.5) * 0.5 ** (tries - 1 + jnp.maximum(tries - 10, 0)).astype(tol.dtype)
+            length = jnp.where(tries == 0, 1, length)
+            steps = zip(model.families, u.z, dz, limits, strict=True)
+            z = (family.confined(old, old + jnp.minimum(length, limit) * d) for family, old, d, limit in steps)
             moved = Guess(tuple(z), u.y + length * dy)
             moved = moved if settle is None else settle(moved)
-            there = model.evaluate(moved)
-            return tries + 1, moved, there, merit(moved, there)
+            reached = merit(moved, smooth.evaluate(moved))
+            wanted = ceiling - 0.1 * length * here
+            wanted = jnp.where(
+                trusted < 1, jnp.where(tries == 0, here / 100, jnp.maximum(wanted, here + eps**0.7 * here)), wanted
+            )
+            return tries + 1, moved, reached, reached <= jnp.maximum(wanted, eps**0.8 * initial)
 
         def rejected(search: tuple) -> Array:
-            return ~(search[3] <= state.ceiling) & (search[0] < MAX_BACKTRACKS)
+            return ~search[3] & (search[0] < MAX_BACKTRACKS)
 
-        tries, moved, there, reached = lax.while_loop(rejected, trial, (jnp.array(0), u, at, jnp.nan * tol))
+        tries, moved, reached, _ = lax.while_loop(rejected, trial, (jnp.array(0), u, here, jnp.array(False)))
         errors = _errors(linear, u, residual, jnp.minimum(initial, 1))
         # On a ray the residual is small beside its terms, but the steps stay long.
         size = graph.max(jnp.abs(flat(u))) + eps**0.2 * jnp.minimum(initial, 1)
         short = graph.max(jnp.abs(flat(Guess(tuple(dz), dy)))) <= jnp.sqrt(tol) * size
-        converged = (errors[1] <= tol) & (True if settle else (errors[0] <= tol) & short)
-        stays = ~jnp.isfinite(reached) | (converged & ~(reached <= merit(u, at)))
-        moved, there = select(stays, (u, at), (moved, there))
-        softness = jnp.where(tries > 3, jnp.clip(30 * state.softness, 1e-4, 1), state.softness / 30)
-        progress = reached < 0.9 * state.best
+        solved = (errors[1] <= tol) & (True if settle else (errors[0] <= tol) & short)
+        converged = solved & (state.radius == 0)
+        stays = ~jnp.isfinite(reached) | (converged & ~(reached <= here))
+        moved = select(stays, u, moved)
+        true = reached if settle else merit(moved, model.evaluate(moved))
+        radius = jnp.minimum(jnp.where(reached < true / 2, 0.3, 1) * state.radius, true)
+        softness = jnp.where((tries > 3) & (trusted < 1), jnp.clip(30 * state.softness, 1e-4, 1), state.softness / 30)
+        progress = true < 0.9 * state.best
         return Search(
             moved,
-            there,
-            jnp.where(stays, state.ceiling, (state.ceiling + 1.2 * reached) / 2),
+            jnp.where(solved | stays | (radius < eps**0.5 * initial), 0, radius),
+            jnp.where(stays, state.ceiling, (ceiling + reached) / 2),
             jnp.maximum(softness, eps**0.65),
-            jnp.where(progress, reached, state.best),
+            jnp.where(progress, true, state.best),
             errors,
             converged,
             state.steps + 1,
@@ -161,8 +175,34 @@ def find_root(
         return ~state.converged & (state.steps < max_steps) & (state.idle < PATIENCE) & jnp.isfinite(initial)
 
     none, huge, softness = jnp.array(0), jnp.inf * tol, jnp.full_like(tol, eps**0.65)
-    state = Search(start, first, 3 * initial + eps, softness, huge, (huge, huge), jnp.array(False), none, none)
+    radius = initial * (settle is None)
+    state = Search(start, radius, 3 * initial + eps, softness, huge, (huge, huge), jnp.array(False), none, none)
     return lax.while_loop(unfinished, step, state)
+
+
+def _safe_lengths(
+    model: RootModel, linear: Linear, u: Guess, at: Guess, dz: list[Array], weights: tuple[Array, ...]
+) -> list[Float[Array, "N 1"]]:
+    """How much of its step each block can take without leaving its domain or jumping over a pole.
+
+    Beyond a pole, as that of 1 / x, the residual has changed against its derivative.
+    """
+
+    def length(family: AbstractResidual, K: Array, z: Array, y: Array, old: Array, d: Array, weight: Array) -> Array:
+        expected = weight**2 * matvec(K, d)
+        noise = epsilon(z) ** 0.7 * jnp.sum(jnp.abs(expected) * (jnp.abs(old) + matvec(jnp.abs(K), jnp.abs(z))), 1)
+
+        def halve(state: tuple) -> tuple:
+            lengths = state[0]
+            change = family.evaluate(family.confined(z, z + lengths * d), y)[0] - old
+            unsafe = ~(jnp.sum(expected * change, 1) >= -noise)[:, None] & (lengths > 1e-9)
+            return jnp.where(unsafe, lengths / 2, lengths), model.graph.any(unsafe)
+
+        lengths = lax.while_loop(lambda state: state[1], halve, (jnp.ones_like(z[:, :1]), jnp.array(True)))[0]
+        return jnp.where(lengths < 1, lengths / 2, 1)  # The last safe point may be right beside the pole.
+
+    matrices = [family.K for family in linear.families]
+    return list(map(length, model.families, matrices, u.z, model.graph.gather(u.y), at.z, dz, weights))
 
 
 def _errors(linear: Linear, u: Guess, residual: Guess, floor: Array) -> tuple[Array, Array]:
@@ -192,7 +232,7 @@ def _conclude(model: RootModel, end: Search, max_steps: int) -> RootFound:
         otherwise=Status.numerical_failure,
     )
     norms = model.linear(end.u).row_norms()
-    price, slack = norms * y, -end.at.y / norms
+    price, slack = norms * y, -model.evaluate(end.u).y / norms
     held = ~inequality | (price > slack)
     u = flat(Guess(z, jnp.where(inequality, jnp.where(held, jnp.maximum(y, 0), 0), y)))
     nearness = jnp.where(inequality, jnp.maximum(price, slack) / graph.mean(jnp.abs(u)), 1)

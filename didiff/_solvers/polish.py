@@ -75,7 +75,9 @@ def polish(
         return ~state.settled & (state.rounds < max_rounds) & (state.idle < PATIENCE)
 
     held, none, huge = _one_bound_each(setting, setting.equality | active, start), jnp.array(0), jnp.inf * units.f
-    end = lax.while_loop(unfinished, improve, Polished(start, held, jnp.array(False), units.balance, none, huge, huge, none))
+    end = lax.while_loop(
+        unfinished, improve, Polished(start, held, jnp.array(False), units.balance, none, huge, huge, none)
+    )
     x, y = _pinned(setting, end.point, end.held)
     return end._replace(point=Point(jnp.clip(x, *model.box()), jnp.where(inequality, jnp.maximum(y, 0), y)))
 
