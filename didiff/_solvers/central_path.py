@@ -48,7 +48,7 @@ def cold_start(setting: Setting) -> Iterate:
     room = setting.room
     s = jnp.maximum(room, units.c)
     if not setting.model.is_quadratic:  # The slack of a bound is its true distance, so that x stays inside.
-        s = layout.join(layout.split(s)[0], *layout.split(room)[1:])
+        s = layout.join(layout.split(s)[0], *layout.split(jnp.where(room > 0, room, s))[1:])
     s = jnp.where(inequality, s, 1)
     point = Point(setting.start, jnp.where(inequality, units.f * units.weight / s, 0))
     return Iterate(point, s, setting.evaluate(point), inequality & False, jnp.array(True), jnp.ones_like(units.f))
