@@ -4,6 +4,9 @@ from pathlib import Path
 import jax
 import pytest
 
+from tests import compiling
+
+os.environ["XLA_FLAGS"] = f"{compiling.QUICK_FLAGS} {os.environ.get('XLA_FLAGS', '')}"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)  # for the tests of `mesh=`

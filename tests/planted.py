@@ -133,7 +133,8 @@ def by_didiff(kind, **options):
 
 def by_jaxopt(point):
     """The same function, for inputs near the planted ones, from the KKT system of the whole problem."""
-    start, unravel = ravel_pytree(point)
+    with jax.ensure_compile_time_eval():
+        start, unravel = ravel_pytree(point)
 
     def kkt(flat, inputs):
         # What is zero in the planted point is the multiplier of an inactive row, and stays zero.

@@ -44,9 +44,8 @@ def test_examples_run(page, tmp_path):
     # A page gets a new process with JAX's defaults, as a reader's would be: it may set the precision or the devices.
     script = tmp_path / f"{page.stem.replace('-', '_')}_page.py"
     script.write_text(program(page), encoding="utf-8")
-    environment = {key: value for key, value in os.environ.items() if key not in ("JAX_ENABLE_X64", "XLA_FLAGS")}
-    # The examples are small, so nearly all their time goes into compiling.
-    environment |= {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    environment = {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
+    environment |= {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
     result = subprocess.run([sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
 

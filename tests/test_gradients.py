@@ -54,6 +54,11 @@ def hessian(function, flat):
     return jax.hessian(lambda flat: loss(function(flat)))(flat)
 
 
+def hessian_by_reverse_mode(function, flat):
+    """jaxopt has no forward mode."""
+    return jax.jacrev(jax.grad(lambda flat: loss(function(flat))))(flat)
+
+
 def gradient_of_gradient(function, flat):
     return jax.grad(lambda flat: loss(jax.grad(lambda flat: loss(function(flat)))(flat)))(flat)
 
@@ -66,7 +71,7 @@ def compiled(transform, function):
 def expected(transform, kind):
     # Convex and residual blocks state the same problem, and so share jaxopt's compiled program.
     flat, _, central = setting("qp" if kind == "qp" else "convex")
-    return compiled(transform, central)(flat)
+    return compiled(hessian_by_reverse_mode if transform is hessian else transform, central)(flat)
 
 
 def test_jacobian_matches_jaxopt(kind):

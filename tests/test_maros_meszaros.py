@@ -7,6 +7,7 @@ import pytest
 
 import didiff as dd
 from benchmarks import maros_meszaros, workloads
+from tests.compiling import optimised
 
 # With the size of a difference step, relative to the data, that leaves the active set as it is.
 STEPS = {"HUES-MOD": 1e-8, "PRIMALC1": 1e-6, "PRIMAL2": 1e-6, "LOTSCHD": 1e-6, "HS21": 1e-6}
@@ -63,7 +64,7 @@ def pad_to_one_shape(problems):
 
 def test_rest_of_the_collection(folder):
     instances = [maros_meszaros.load(folder, name) for name in maros_meszaros.catalogue(folder) if name not in STEPS]
-    solve = jax.jit(lambda data: dd.solve(workloads.problem(data), throw=False))
+    solve = optimised(lambda data: dd.solve(workloads.problem(data), throw=False))
     unsolved, wrong = [], []
     for form in "single", "separable":
         group = [instance for instance in instances if instance.form == form]
@@ -74,4 +75,4 @@ def test_rest_of_the_collection(folder):
             elif not instance.is_solved_by(np.ravel(solution.x)[: len(instance.q)]):
                 wrong.append(instance.name)
     assert not wrong
-    assert len(unsolved) <= 1, unsolved
+    assert not unsolved

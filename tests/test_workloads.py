@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks import layers, reference, workloads
 from benchmarks.reference import relative_error
+from tests.compiling import optimised
 
 pytestmark = pytest.mark.parametrize("name", workloads.WORKLOADS)
 
@@ -20,7 +21,7 @@ def case(name, seed):
 
 
 def compile_for(name):
-    return layers.with_gradient(layers.as_qp(workloads.WORKLOADS[name]()))
+    return optimised(layers.with_gradient(layers.as_qp(workloads.WORKLOADS[name]())))
 
 
 def test_float64(name):

@@ -72,7 +72,7 @@ def set_up(problem: Lowered) -> Setting:
     equality = layout.join(lax.optimization_barrier(join([*local, jnp.arange(graph.size) < graph.eq])), fixed, never)
     point = Point(x, jnp.zeros(len(equality), x.dtype))
     at, jacobian = model.evaluate(point), model.jacobian(point)
-    units, empty = measure(model, x, at, jacobian)
+    units, empty = measure(model, equality, x, at, jacobian)
 
     empty &= _is_affine(model, equality)
     absent = empty | (at.c == -jnp.inf) | layout.join(jnp.zeros_like(layout.split(empty)[0]), never, fixed)

@@ -70,12 +70,12 @@ class Units(NamedTuple):
         return self._replace(balance=jnp.clip(factor * self.balance, eps**0.45, eps**-0.12))
 
 
-def measure(model: ConvexModel, x: Primal, at: Evaluation, jacobian: Jacobian) -> tuple[Units, Array]:
+def measure(model: ConvexModel, equality: Array, x: Primal, at: Evaluation, jacobian: Jacobian) -> tuple[Units, Array]:
     """Units from the data at the start x, and which constraints depend on no variable there."""
     layout, graph, (lower, upper) = model.layout, model.layout.graph, model.box()
     curvature = jnp.abs(jacobian.curvature)
     slope = _denoised(at.gradient)
-    columns, entries = _balance(jacobian, [jnp.sqrt(curvature), slope, 1 / (upper - lower)])
+    columns, entries = _balance(jacobian, [slope, jnp.sqrt(curvature), 1 / (upper - lower)])
     reach = jacobian.map(jnp.abs).push(columns)
     empty = layout.join(reach, columns, columns) == 0
     weight = jnp.maximum(entries / LONG, 1) ** 0.75
@@ -83,9 +83,12 @@ def measure(model: ConvexModel, x: Primal, at: Evaluation, jacobian: Jacobian) -
     rows, weight = layout.join(reach, columns, columns), layout.join(weight, *[jnp.ones_like(columns)] * 2)
 
     # Balancing leaves one factor open. It is set by the distances to the constraints and to each variable's optimum.
-    parts = jnp.where(empty, 0, at.c / rows), jnp.where(x == 0, slope / curvature, x) / columns
-    logs, count = map(sum, zip(*(graph.reduce(_logarithm(part)) for part in parts), strict=True))
-    size = jnp.exp(logs / jnp.maximum(count, 1))
+    # Many tiny ones must not hide that some constraints are far from being met.
+    distance = jnp.where(empty, 0, at.c / rows)
+    unmet = jnp.where(equality, jnp.abs(distance), jnp.maximum(distance, 0))
+    logs, count, unmet = graph.reduce([*_logarithm(distance), jnp.where(jnp.isfinite(unmet), unmet, 0)])
+    more_logs, more = graph.reduce(_logarithm(jnp.where(x == 0, slope / curvature, x) / columns))
+    size = jnp.maximum(jnp.exp((logs + more_logs) / jnp.maximum(count + more, 1)), unmet / jnp.maximum(count, 1))
     units = Units(size * columns, size * rows, weight, jnp.ones_like(size), jnp.ones_like(size))
     return units.fitted(units.x, slope, curvature, graph), empty
 
@@ -93,7 +96,8 @@ def measure(model: ConvexModel, x: Primal, at: Evaluation, jacobian: Jacobian) -
 def _balance(jacobian: Jacobian, anchors: list[Primal]) -> tuple[Primal, Array]:
     """Column scales that bring the logarithms of the nonzeros near zero (Curtis and Reid), and each row's nonzeros.
 
-    The `anchors` count as further rows. They tie together variables that share no constraint.
+    The `anchors` count as further rows. They tie together variables that share no constraint. The first is the slope,
+    which may be tiny by chance, and so sets no limit.
     """
     graph, dtype, rough = jacobian.layout.graph, anchors[0].dtype, jnp.float32
     logs = jacobian.map(lambda matrix: _logarithm(_denoised(matrix).astype(rough))[0])
@@ -108,10 +112,9 @@ def _balance(jacobian: Jacobian, anchors: list[Primal]) -> tuple[Primal, Array]:
         totals = graph.reduce(
             [*(jnp.where(known, a + columns, 0) for a, known in zip(anchors, anchored, strict=True)), *anchored]
         )
-        total, entries, most = jnp.zeros_like(ones), jnp.zeros_like(ones), jnp.inf
-        for a, known, level, count in zip(anchors, anchored, totals, totals[len(anchors) :], strict=False):
-            total, entries = total + jnp.where(known, level / count - a, 0), entries + known
-            most = jnp.where(known, jnp.minimum(most, level / count - a + math.log(EXCESS)), most)
+        asked = [level / count - a for a, level, count in zip(anchors, totals, totals[len(anchors) :], strict=False)]
+        total, entries = sum(map(jnp.where, anchored, asked, [0] * len(asked))), sum(ones * known for known in anchored)
+        most = jnp.minimum(*map(jnp.where, anchored[1:], asked[1:], [jnp.inf] * 2)) + math.log(EXCESS)
         # The anchors alone follow any change in the units of a variable, so a first sweep over them leaves little to do.
         total = jnp.where(index > 0, total + pattern.pull(rows) - column_logs, total)
         return jnp.minimum(total / jnp.maximum(jnp.where(index > 0, entries + column_entries, entries), 1), most)

@@ -172,7 +172,8 @@ class Graph:
 
         zeros = [np.zeros((), dtype)] * len(operands)
         results = lax.reduce([operand.astype(dtype) for operand in operands], zeros, combine, [0])
-        results[count:] = [jnp.where(jnp.isnan(value), jnp.inf, value) for value in results[count:]]
+        # XLA drops the start of a reduction over one entry.
+        results[count:] = [jnp.where(jnp.isnan(value), jnp.inf, jnp.maximum(value, 0)) for value in results[count:]]
         if self.axis is None:
             return results
         return [*lax.psum(results[:count], self.axis), *lax.pmax(results[count:], self.axis)]

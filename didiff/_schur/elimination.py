@@ -17,7 +17,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-
 from jax import lax
 from jaxtyping import Array, Float
 

@@ -28,6 +28,7 @@ PROMISING = 0.1  # the distance below which it is tried at the end of any leg
 LEG = 15  # the most steps before the units are fitted again
 ROUNDS = 20  # the most rounds in one try
 PATIENCE = 4  # legs that may go by without progress
+GROWTH = 30  # a leg in which the objective's unit grows this much is still finding the scale
 SHORT, STALL = 0.05, 3  # so many steps this short, early on, show that the start was far too small
 
 
@@ -71,9 +72,8 @@ class InteriorPoint(AbstractSolver):
             iterate, steps = leg.iterate._replace(fresh=leg.iterate.fresh | stalled), state.steps + leg.steps
             units = setting.fitted(state.units._replace(balance=leg.balance), iterate.point, iterate.at)
 
-            promising = (
-                exact & ~infeasible & (state.warm | ((distance < PROMISING) & ~stalled) | _is_closed(setting, leg))
-            )
+            closed = _is_closed(setting, leg)
+            promising = exact & ~infeasible & (state.warm | ((distance < PROMISING) & ~stalled) | closed)
             budget = jnp.where(promising, jnp.minimum(ROUNDS, self.max_steps - steps), 0)
             polished = polish(setting, iterate.point, iterate.active, units, budget, coupling)
             certified, steps = polished.rounds > 0, steps + polished.rounds
@@ -82,9 +82,14 @@ class InteriorPoint(AbstractSolver):
             errors = inspect(setting, point, units)
             solved = errors.within(tol) & (certified | ~exact | state.last)
 
-            idle = jnp.where(stalled | (distance >= state.distance / 2), state.idle + 1, 0)
-            runaway = _is_runaway(setting, iterate)
-            spent = (idle >= PATIENCE) | (distance < epsilon(tol) ** 0.85) | (runaway & (idle > 0))
+            size, runaway = _runaway(setting, iterate)
+            grown = units.f > GROWTH * state.units.f  # Distances before and after then do not compare.
+            idle = jnp.where(stalled | (distance >= state.distance / 2), state.idle + ~grown, 0)
+            spent = (
+                (idle >= jnp.where(closed, 2, PATIENCE))
+                | (distance < epsilon(tol) ** 0.85)
+                | (runaway & (size > epsilon(tol) ** -0.8))
+            )
             status = first_status(
                 (solved, Status.solved),
                 (infeasible, Status.infeasible),
@@ -188,12 +193,12 @@ def _is_closed(setting: Setting, leg: _Leg) -> Bool[Array, ""]:
     return (gap > 0) & (gap < epsilon(gap)) & (setting.smoothing == 0) & setting.model.is_quadratic
 
 
-def _is_runaway(setting: Setting, iterate: Iterate) -> Bool[Array, ""]:
-    """Whether x has gone very far, downhill all the way, and nearly without approaching any constraint."""
+def _runaway(setting: Setting, iterate: Iterate) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """How far x has gone, and whether that is very far, downhill all the way, and nearly without approaching any constraint."""
     graph, units, at, x = setting.graph, setting.units, iterate.at, iterate.point.x
     (work, size), far = graph.reduce([at.gradient * x], [jnp.abs(x) / units.x]), epsilon(x) ** -0.35
     approach = jnp.where(setting.inequality, at.c + setting.room, jnp.abs(at.c))
-    return (size > far) & (graph.max(approach / units.c) < size / far) & (work < 0)
+    return size, (size > far) & (graph.max(approach / units.c) < size / far) & (work < 0)
 
 
 def _conclude(setting: Setting, end: _Search) -> ConvexFound:
