@@ -22,7 +22,7 @@ from ._solvers.base import AbstractSolver
 from ._solvers.interior_point import InteriorPoint
 from ._solvers.newton import Newton
 
-_RULES = {"reverse": reverse_mode, "forward": forward_mode}
+_RULES: dict[str, Any] = {"reverse": reverse_mode, "forward": forward_mode}
 
 
 def solve(

@@ -71,3 +71,11 @@ def test_objective_is_evaluated_strictly_inside_its_bounds():
     points = np.concatenate([point.ravel() for point in visited])
     assert points.min() > 0
     assert points.max() < 1
+
+
+def test_quadratic_family_that_starts_on_its_bound_beside_a_logarithm():
+    """The quadratic block takes 3 - lam and the other 1 / lam, so a total of 3 means lam = 1."""
+    plain = dd.QPBlocks(np.ones((1, 1, 1)), np.full((1, 1), -3.0), lower=0.0, F=np.ones((1, 1, 1)))
+    curved = dd.ConvexBlocks(lambda x, v: -v * jnp.log(x), 0.0, np.ones(1), lower=0.0, coupling_ineq=amount)
+    solution = dd.solve(dd.Problem([plain, curved], ineq_rhs=3.0))
+    trio.close([solution.x[0][0, 0], solution.x[1][0], solution.lam[0]], [2, 1, 1])

@@ -15,7 +15,7 @@ def test_restart_finds_a_new_active_set(kind):
     earlier = trio.solve(kind, upper=upper)[0]
 
     def x(data, stretch):
-        init = jax.tree.map(lambda leaf: leaf * stretch if np.result_type(leaf) == float else leaf, earlier)
+        init = jax.tree.map(lambda leaf: leaf * stretch if leaf.dtype == np.float64 else leaf, earlier)
         return (dd.solve(trio.build(kind, data), init=init).x.ravel(),) * 2
 
     (in_data, in_init), later = jax.jit(jax.jacrev(x, (0, 1), has_aux=True))(trio.padded(upper=upper, d=[9, 0]), 1.0)

@@ -115,7 +115,7 @@ def _balance(jacobian: Jacobian, anchors: list[Primal]) -> tuple[Primal, Array]:
         asked = [level / count - a for a, level, count in zip(anchors, totals, totals[len(anchors) :], strict=False)]
         total, entries = sum(map(jnp.where, anchored, asked, [0] * len(asked))), sum(ones * known for known in anchored)
         most = jnp.minimum(*map(jnp.where, anchored[1:], asked[1:], [jnp.inf] * 2)) + math.log(EXCESS)
-        # The anchors alone follow any change in the units of a variable, so a first sweep over them leaves little to do.
+        # The anchors alone follow any change in the units of a variable, so the first sweep uses only them.
         total = jnp.where(index > 0, total + pattern.pull(rows) - column_logs, total)
         return jnp.minimum(total / jnp.maximum(jnp.where(index > 0, entries + column_entries, entries), 1), most)
 

@@ -61,6 +61,7 @@ def lower(problem: Problem, smoothing: Any = 0.0) -> Lowered:
     """Hoist closures out of the problem's functions, and find its dtype and its graph."""
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a `Problem`, as in `Problem(blocks)`, but is a {type(problem).__name__}.")
+    blocks: list[Any]
     blocks, container = list_families(problem.blocks)
     data = [problem.eq_rhs, problem.ineq_rhs, *map(_data, blocks)]
     dtype = _widest(data)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ class Packing:
                 return jax.tree.map(lambda shape: fill(value, shape), shapes)
             children, node = jax.tree.flatten(shapes, is_leaf=lambda child: child is not shapes)
             try:
-                values = node.flatten_up_to(value)
+                values = cast(Any, node).flatten_up_to(value)
             except ValueError as error:
                 raise ValueError(
                     f"`{name}` must be a scalar or have the structure of x, {self.structure}, but has "

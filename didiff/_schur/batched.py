@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
-# Up to these sizes, a factorisation written out entry by entry, or built row by row, beats a LAPACK call for each block.
+# Up to these sizes, a factorisation written out entry by entry, or built row by row, beats LAPACK.
 UNROLLED = 4
 ROW_BY_ROW = 160
 TINY_PRODUCT = 600  # multiplications in a matrix product, below which a library call costs more than it saves

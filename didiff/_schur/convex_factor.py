@@ -39,7 +39,7 @@ class Derivatives(eqx.Module):
 class Reduced(eqx.Module):
     """A family with its variables eliminated. If M is constant, so is this, and it is computed only once.
 
-    For a dense M, `root` is V, and J and C are multiplied by V'. For a diagonal M it is M^-1, and they stay as they are.
+    For a dense M, `root` is V, and J and C are multiplied by V'. For a diagonal M it is M^-1, and they stay.
     """
 
     root: Float[Array, "#N n n"] | Float[Array, "#N n"]

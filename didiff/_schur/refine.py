@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._loop import while_loop
 from .._problem.graph import Graph
 from .batched import epsilon
 from .elimination import Elimination
@@ -113,7 +114,7 @@ def _iterate(
         return _Pass(solution, residual, keep * direction, keep * image, norm, change, size, state.passes + 1, idle)
 
     zero, none, huge = jnp.zeros_like(rhs), jnp.array(0), jnp.full_like(target, jnp.inf)
-    return lax.while_loop(unfinished, improve, _Pass(zero, rhs, zero, zero, huge, huge, huge, none, none))
+    return while_loop(unfinished, improve, _Pass(zero, rhs, zero, zero, huge, huge, huge, none, none), target)
 
 
 def _pseudo_solve(operator: Operator, approximate: Operator, rhs: Vector, graph: Graph) -> tuple[Vector, Array]:
@@ -134,4 +135,4 @@ def _pseudo_solve(operator: Operator, approximate: Operator, rhs: Vector, graph:
         last = ok | ((stage == 1) & ~stuck)
         return jnp.where(last, 4, stage + 1), jnp.where(stuck, rhs - end.residual, rhs), end.solution, ok
 
-    return lax.while_loop(lambda state: state[0] < 4, run, (jnp.array(0), rhs, rhs, jnp.array(False)))[2:]
+    return while_loop(lambda state: state[0] < 4, run, (jnp.array(0), rhs, rhs, jnp.array(False)), size)[2:]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._loop import while_loop
 from .._model.convex import Evaluation, Point
 from .._model.convex_system import ConvexSystem, linearise
 from .._model.layout import Dual
@@ -160,7 +161,7 @@ def _predict_and_correct(setting: Setting, iterate: Iterate, system: ConvexSyste
 
     solves = jnp.where(iterate.fresh & setting.model.is_quadratic, 1, 2)
     start = (jnp.array(0), jnp.full_like(s, mu), Direction(iterate.point, s), mu)
-    return lax.while_loop(lambda state: state[0] < solves, solve, start)[2:]
+    return while_loop(lambda state: state[0] < solves, solve, start, iterate.length)[2:]
 
 
 def _moved(iterate: Iterate, direction: Direction, length: Array | float) -> tuple[Point, Dual]:
@@ -201,5 +202,5 @@ def _backtrack(
     def rejected(state: tuple) -> Array:
         return ~(state[2] <= ceiling) & (state[0] < MAX_BACKTRACKS)
 
-    _, moved, reached = lax.while_loop(rejected, trial, (jnp.array(0), iterate, jnp.full_like(length, jnp.nan)))
+    _, moved, reached = while_loop(rejected, trial, (jnp.array(0), iterate, jnp.nan * length), length)
     return moved, (ceiling + reached) / 2

@@ -19,7 +19,8 @@ from .._schur.coupling.base import AbstractCoupling
 from .._solution import Status, first_status
 from .base import AbstractSolver, check_settings, tolerance
 from .given import confirm
-from .newton import find_root, starting_point
+from .newton import starting_point
+from .root_search import find_root
 
 # How near to a solution the user's solver must get. Polishing does the rest.
 NEAR = 1e-2

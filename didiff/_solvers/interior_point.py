@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._loop import while_loop
 from .._model.convex import Point
 from .._model.found import ConvexFound
 from .._model.guess import Supplied
@@ -19,7 +19,8 @@ from .._schur.batched import epsilon
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Stats, Status, first_status
 from .base import AbstractSolver, check_settings, select, tolerance
-from .central_path import Iterate, Progress, advance, cold_start, merit, progress, warm_start
+from .central_path import Iterate, cold_start, warm_start
+from .leg import follow
 from .polish import polish
 
 HANDOVER = 1e-2  # the distance at which polishing is first tried
@@ -29,7 +30,6 @@ LEG = 15  # the most steps before the units are fitted again
 ROUNDS = 20  # the most rounds in one try
 PATIENCE = 4  # legs that may go by without progress
 GROWTH = 30  # a leg in which the objective's unit grows this much is still finding the scale
-SHORT, STALL = 0.05, 3  # so many steps this short, early on, show that the start was far too small
 
 
 class InteriorPoint(AbstractSolver):
@@ -62,18 +62,17 @@ class InteriorPoint(AbstractSolver):
     def search(self, setting: Setting, start: Point | None, coupling: AbstractCoupling) -> ConvexFound:
         """Solve from `start` if that works quickly, and otherwise from cold."""
         tol = tolerance(self.tol, setting.start.dtype, 1e-5, 1e-9)
-        cold, exact = cold_start(setting), setting.smoothing == 0
+        cold, exact, eps = cold_start(setting), setting.smoothing == 0, epsilon(tol)
         first_target = jnp.where(exact, HANDOVER, tol / 10)
 
         def attempt(state: _Search) -> _Search:
             budget = jnp.where(state.last | (state.warm & exact), 0, jnp.minimum(LEG, self.max_steps - state.steps))
-            leg = _follow(setting, state, budget, coupling)
-            stalled, distance, infeasible = leg.short >= STALL, leg.progress.distance, leg.progress.infeasible
+            leg = follow(setting, state.iterate, state.units, state.left, state.target, budget, coupling)
+            stalled, distance, infeasible = leg.stalled, leg.progress.distance, leg.progress.infeasible
             iterate, steps = leg.iterate._replace(fresh=leg.iterate.fresh | stalled), state.steps + leg.steps
             units = setting.fitted(state.units._replace(balance=leg.balance), iterate.point, iterate.at)
 
-            closed = _is_closed(setting, leg)
-            promising = exact & ~infeasible & (state.warm | ((distance < PROMISING) & ~stalled) | closed)
+            promising = exact & ~infeasible & (state.warm | leg.closed | ((distance < PROMISING) & ~stalled))
             budget = jnp.where(promising, jnp.minimum(ROUNDS, self.max_steps - steps), 0)
             polished = polish(setting, iterate.point, iterate.active, units, budget, coupling)
             certified, steps = polished.rounds > 0, steps + polished.rounds
@@ -85,11 +84,8 @@ class InteriorPoint(AbstractSolver):
             size, runaway = _runaway(setting, iterate)
             grown = units.f > GROWTH * state.units.f  # Distances before and after then do not compare.
             idle = jnp.where(stalled | (distance >= state.distance / 2), state.idle + ~grown, 0)
-            spent = (
-                (idle >= jnp.where(closed, 2, PATIENCE))
-                | (distance < epsilon(tol) ** 0.85)
-                | (runaway & (size > epsilon(tol) ** -0.8))
-            )
+            spent = idle >= jnp.where(leg.closed, 2, PATIENCE)
+            spent |= (distance < eps**0.85) | (runaway & (size > eps**-0.8))
             status = first_status(
                 (solved, Status.solved),
                 (infeasible, Status.infeasible),
@@ -111,7 +107,7 @@ class InteriorPoint(AbstractSolver):
         nothing = _Result(cold.point, setting.present, Errors(*[huge] * 5), no, setting.fault)
         done, warm = setting.fault != Status.solved, jnp.array(start is not None)
         initial = _Search(first, setting.units, first_target, huge, one, none, no, done, warm, none, nothing)
-        return _conclude(setting, lax.while_loop(lambda state: ~state.done, attempt, initial))
+        return _conclude(setting, while_loop(lambda state: ~state.done, attempt, initial, setting.units.f))
 
 
 class _Result(NamedTuple):
@@ -143,58 +139,8 @@ class _Search(NamedTuple):
     result: _Result
 
 
-class _Leg(NamedTuple):
-    """`short` counts the latest steps that got nowhere, and `left` is the share of the residuals not yet removed."""
-
-    iterate: Iterate
-    progress: Progress
-    balance: Float[Array, ""]
-    ceiling: Float[Array, ""]
-    left: Float[Array, ""]
-    short: Int[Array, ""]
-    steps: Int[Array, ""]
-
-
-def _follow(setting: Setting, state: _Search, max_steps: Array, coupling: AbstractCoupling) -> _Leg:
-    """Step along the central path until the distance is down to the target."""
-    quadratic, eps = setting.model.is_quadratic, epsilon(state.target)
-
-    def step(leg: _Leg) -> _Leg:
-        units = state.units._replace(balance=leg.balance)
-        iterate, ceiling = advance(setting, leg.iterate, units, leg.ceiling, coupling)
-        old, new, rest = leg.progress, progress(setting, iterate, leg.iterate, units), 1 - iterate.length
-        if not quadratic:
-            return _Leg(iterate, new, leg.balance, ceiling, leg.left, leg.short, leg.steps + 1)
-        # An exact step would leave the fraction `rest` of both residuals.
-        primal, dual = (
-            jnp.fmax(after - 1.5 * rest * before, 0) for after, before in zip(new[:2], old[:2], strict=True)
-        )
-        balance = units.rebalanced(primal, dual, 1e-4 * new.gap + eps**0.85).balance
-        left = jnp.where(leg.iterate.fresh, 1, rest * leg.left)
-        short = jnp.where((iterate.length < SHORT) & (left > 1e-3), leg.short + 1, 0)
-        return _Leg(
-            iterate, new, jnp.where(leg.iterate.fresh, leg.balance, balance), ceiling, left, short, leg.steps + 1
-        )
-
-    def unfinished(leg: _Leg) -> Array:
-        moving = (leg.iterate.length > 0) & (leg.short < STALL) & ~_is_closed(setting, leg) & ~leg.progress.outgrown
-        return (leg.progress.distance > state.target) & moving & ~leg.progress.infeasible & (leg.steps < max_steps)
-
-    huge, none = jnp.full_like(state.target, jnp.inf), jnp.array(0)
-    ceiling = huge if quadratic else 10 * merit(setting, state.iterate, state.units)
-    unknown = Progress(huge, huge, huge, jnp.array(False), jnp.array(False))
-    first = _Leg(state.iterate, unknown, state.units.balance, ceiling, state.left, none, none)
-    return lax.while_loop(unfinished, step, first)
-
-
-def _is_closed(setting: Setting, leg: _Leg) -> Bool[Array, ""]:
-    """Whether the duality gap is down to rounding, so that further steps would only do harm."""
-    gap = leg.progress.gap
-    return (gap > 0) & (gap < epsilon(gap)) & (setting.smoothing == 0) & setting.model.is_quadratic
-
-
 def _runaway(setting: Setting, iterate: Iterate) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """How far x has gone, and whether that is very far, downhill all the way, and nearly without approaching any constraint."""
+    """How far x has gone, and whether that is along a ray: very far, downhill, and hardly nearing any constraint."""
     graph, units, at, x = setting.graph, setting.units, iterate.at, iterate.point.x
     (work, size), far = graph.reduce([at.gradient * x], [jnp.abs(x) / units.x]), epsilon(x) ** -0.35
     approach = jnp.where(setting.inequality, at.c + setting.room, jnp.abs(at.c))
@@ -213,9 +159,8 @@ def _conclude(setting: Setting, end: _Search) -> ConvexFound:
         up = layout.split(setting.equality)[1] & (lower < 0)
         y = layout.join(rows, jnp.where(up, 0, lower), jnp.where(up, -lower, upper))
         held = layout.join(held_rows, low & ~up, high | up)
-    stats = Stats(
-        end.steps, errors.primal, errors.dual, (certified | smooth) & (status == Status.solved), errors.margin
-    )
+    exact = (certified | smooth) & (status == Status.solved)
+    stats = Stats(end.steps, errors.primal, errors.dual, exact, errors.margin)
     useful = (status == Status.solved) | (status == Status.out_of_steps)
     u = jnp.where(useful, join([x, y]), join([setting.start, jnp.zeros_like(y)]))
     return ConvexFound(u, status, stats, setting, end.units, held, gap)

@@ -7,9 +7,9 @@ with a negative multiplier leave it.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._loop import while_loop
 from .._model.convex import Evaluation, Point
 from .._model.convex_system import ConvexSystem, linearise
 from .._model.layout import Primal
@@ -75,9 +75,8 @@ def polish(
         return ~state.settled & (state.rounds < max_rounds) & (state.idle < PATIENCE)
 
     held, none, huge = _one_bound_each(setting, setting.equality | active, start), jnp.array(0), jnp.inf * units.f
-    end = lax.while_loop(
-        unfinished, improve, Polished(start, held, jnp.array(False), units.balance, none, huge, huge, none)
-    )
+    first = Polished(start, held, jnp.array(False), units.balance, none, huge, huge, none)
+    end = while_loop(unfinished, improve, first, units.f)
     x, y = _pinned(setting, end.point, end.held)
     return end._replace(point=Point(jnp.clip(x, *model.box()), jnp.where(inequality, jnp.maximum(y, 0), y)))
 
@@ -116,7 +115,7 @@ def _solve(setting: Setting, system: ConvexSystem, start: Point) -> _Solved:
         return (state.changes == 0) & (jnp.maximum(state.primal, state.dual) > eps**0.8) & (state.solves < SOLVES)
 
     first = _Solved(start, setting.evaluate(start), held, 0 * units.f, jnp.inf * units.f, 0 * units.f, jnp.array(0))
-    return lax.while_loop(unfinished, solve, first) if model.is_quadratic else solve(first)
+    return while_loop(unfinished, solve, first, units.f) if model.is_quadratic else solve(first)
 
 
 def _pinned(setting: Setting, point: Point, held: Mask) -> Point:

@@ -84,7 +84,7 @@ def _guarded(task: Callable[..., Solved], network: Network, start: Start | None)
     rooms = zip(solved.room, program.watched, strict=True)
     one = eqx.error_if(
         jnp.ones(()),
-        jnp.concatenate([room.at[watched].set(0.0) < -TOLERANCE for room, watched in rooms]).any(),
+        jnp.concatenate([jnp.asarray(room).at[watched].set(0.0) < -TOLERANCE for room, watched in rooms]).any(),
         "The dispatch breaks a line or ramp limit that `init` did not need. Take `init` from an eager "
         "power.dispatch of the present network, or leave it out to enforce every limit.",
     )

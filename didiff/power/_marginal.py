@@ -108,7 +108,7 @@ def _differentiated(task: Callable[..., Solved], network: Network, start: Start 
 
 
 @eqx.filter_jit
-def _rates(program: Program, trust: Array | None, **options: Any) -> Solved:
+def _rates(program: Program, trust: Values | None, **options: Any) -> Solved:
     def emissions(demand: Float[Array, "hours buses"]) -> tuple[Array, Solved]:
         solved = solve(_with_demand(program, demand), **options)
         total = jnp.asarray(solved.result.emissions)
@@ -124,7 +124,7 @@ def _rates(program: Program, trust: Array | None, **options: Any) -> Solved:
 
 
 @eqx.filter_jit
-def _response(program: Program, direction: Float[Array, "hours buses"], **options: Any) -> Solved:
+def _response(program: Program, direction: Float[Values, "hours buses"], **options: Any) -> Solved:
     def emissions(demand: Float[Array, "hours buses"]) -> tuple[Values, Solved]:
         solved = solve(_with_demand(program, demand), mode="forward", **options)
         return solved.result.snapshot_emissions, solved

@@ -66,7 +66,8 @@ class Banded(AbstractCoupling):
             return (left, right), (left, right, below, above)
 
         zero = jnp.zeros((width, width), dtype)
-        return _Factors(*lax.scan(sweep, (zero, zero), _assemble(system))[1], graph)
+        left, right, below, above = lax.scan(sweep, (zero, zero), _assemble(system))[1]
+        return _Factors(left, right, below, above, graph)
 
     def solve(self, state: _Factors, rhs: Array, transpose: bool) -> Array:
         left, right, below, above = state.left, state.right, state.below, state.above

@@ -1,0 +1,22 @@
+"""Loops that are quick to trace under `vmap`."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jax import lax
+from jaxtyping import Array, Float
+
+State = TypeVar("State")
+
+
+def while_loop(
+    unfinished: Callable[[State], Array], body: Callable[[State], State], start: State, data: Float[Array, ""]
+) -> State:
+    """`lax.while_loop`, with the whole start batched wherever the scalar `data` is.
+
+    Otherwise `vmap` traces the body again each time that it finds more of the state batched, and nested loops multiply
+    that work. XLA removes the `select`.
+    """
+    either = data > 0
+    return lax.while_loop(unfinished, body, jax.tree.map(lambda leaf: lax.select(either, leaf, leaf), start))
