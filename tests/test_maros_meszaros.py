@@ -53,6 +53,8 @@ def pad_to_one_shape(problems):
     for data in problems:
         for key, value in data.items():
             shapes[key] = np.maximum(shapes.get(key, 0), value.shape)
+    for key in shapes.keys() & set("HF"):
+        shapes[key][0] = shapes["q"][0]
     filling = dict(lower=-np.inf, upper=np.inf, h=1.0, e=1.0)
     for data in problems:
         padded = {key: np.full(shape, filling.get(key, 0.0)) for key, shape in shapes.items()}

@@ -21,11 +21,11 @@ def case(name, seed):
 
 
 def compile_for(name):
-    return optimised(layers.with_gradient(layers.as_qp(workloads.WORKLOADS[name]())))
+    return layers.with_gradient(layers.as_qp(workloads.WORKLOADS[name]()))
 
 
 def test_float64(name):
-    solve = compile_for(name)
+    solve = optimised(compile_for(name))
     for seed in 0, 1:
         arrays, w, expected = case(name, seed)
         x, gradient = solve(arrays, w)

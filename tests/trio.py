@@ -77,7 +77,8 @@ def padded(**changes):
     data = dict(w=WEIGHTS, a=TARGETS, c=np.zeros(3), lower=np.full(3, -np.inf), upper=np.full(3, np.inf))
     data |= dict(A=0 * ONES, b=0 * ONES, G=0 * ONES, h=ONES)
     data |= dict(H=np.c_[ONES, 0 * ONES], d=np.array([7.0, 0.0]), F=0 * ONES, e=np.ones(1))
-    return data | {key: np.broadcast_to(value, data[key].shape).astype(float) for key, value in changes.items()}
+    # All are copied, since JAX may remember a NumPy array's dtype from a call in the other precision.
+    return {key: np.broadcast_to(value, data[key].shape).astype(float) for key, value in (data | changes).items()}
 
 
 def build(kind, data):

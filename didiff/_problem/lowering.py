@@ -61,7 +61,6 @@ def lower(problem: Problem, smoothing: Any = 0.0) -> Lowered:
     """Hoist closures out of the problem's functions, and find its dtype and its graph."""
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a `Problem`, as in `Problem(blocks)`, but is a {type(problem).__name__}.")
-    blocks: list[Any]
     blocks, container = list_families(problem.blocks)
     data = [problem.eq_rhs, problem.ineq_rhs, *map(_data, blocks)]
     dtype = _widest(data)
@@ -71,7 +70,7 @@ def lower(problem: Problem, smoothing: Any = 0.0) -> Lowered:
     if (wider := _widest([data, traces])) != dtype:
         families = [_family(one, wider) for one in blocks]
 
-    counts = [qp_block_count(one) if isinstance(one, QPBlocks) else block_count(one.params) for one in blocks]
+    counts = list(map(_count, blocks))
     eq, ineq = ([_terms(*pair, kind) for pair in zip(blocks, families, strict=True)] for kind in (0, 1))
     graph = build_graph(counts, eq, ineq, problem.eq_rhs, problem.ineq_rhs)
     return Lowered(tuple(families), problem.eq_rhs, problem.ineq_rhs, smoothing, graph, container)
@@ -84,6 +83,10 @@ def block_params(params: PyTree, dtype: Any) -> PyTree:
 
 def _is_traced(node: Any) -> bool:
     return isinstance(node, Traced)
+
+
+def _count(blocks: Any) -> int:
+    return qp_block_count(blocks) if isinstance(blocks, QPBlocks) else block_count(blocks.params)
 
 
 def _data(blocks: Any) -> PyTree:

@@ -139,7 +139,8 @@ def _prepared(network: Network, start: Start | None) -> Network:
         if max(start.limits.lines, default=-1) >= lines or max(start.limits.ramps, default=-1) >= generators:
             raise ValueError("init is the dispatch of another network, with more lines or generators.")
     unlabelled = dataclasses.replace(network, name="", times=())
-    return jax.tree.map(lambda leaf: (jnp if is_traced(leaf) else np).asarray(leaf, dtype=float), unlabelled)
+    # Copies, since JAX may remember a NumPy array's dtype from the user's calls in float32.
+    return jax.tree.map(lambda leaf: (jnp if is_traced(leaf) else np).array(leaf, dtype=float), unlabelled)
 
 
 def _report_shedding(network: Network, shed: np.ndarray) -> None:
