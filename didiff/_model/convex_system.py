@@ -83,7 +83,7 @@ def linearise(
     units: Units,
     held: Mask,
     compliance: Dual,
-    damping: float,
+    damping: Array | float,
     coupling: AbstractCoupling,
 ) -> ConvexSystem:
     """Factor the system at a point, with `damping` units of compliance added to every row that is no bound."""

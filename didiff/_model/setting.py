@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from .._problem.graph import Graph
 from .._problem.lowering import Lowered
 from .._schur.batched import add_diagonal, diagonal, epsilon
-from .._schur.convex_factor import Derivatives, Reduced, reduce, should_fold, side_by_side
+from .._schur.convex_factor import Derivatives, Reduced, Wide, reduce, should_fold
 from .._solution import Status, first_status
 from .convex import ConvexModel, Evaluation, Point
 from .layout import Dual, Jacobian, Primal, join
@@ -42,7 +42,7 @@ class Setting(eqx.Module):
     units: Units
     smoothing: Float[Array, ""]
     reduced: tuple[Reduced | None, ...]
-    wide: tuple[Array | None, ...]
+    wide: tuple[Wide | None, ...]
     fault: Status
 
     @property
@@ -127,10 +127,10 @@ def _is_affine(model: ConvexModel, equality: Mask) -> Mask:
     return layout.join(join([*padding, coupling]), never, never)
 
 
-def _wide(piece: AbstractPiece, summed: bool) -> Array | None:
+def _wide(piece: AbstractPiece, summed: bool) -> Wide | None:
     if not (summed and isinstance(piece, Quadratic) and piece.matrices.hessian.ndim == 2):
         return None
-    return side_by_side(piece.matrices.coupling) if len(piece.matrices.coupling) > 1 else None
+    return Wide.of(piece.matrices.coupling) if len(piece.matrices.coupling) > 1 else None
 
 
 def _constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> tuple[Reduced | None, ...]:

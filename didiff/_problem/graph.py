@@ -133,13 +133,12 @@ class Graph:
             return total
         for family, term in enumerate(terms):
             if self.is_uniform(family):
-                term = term.sum(0, keepdims=True)
+                term = _column_sums(term)
             if self.is_complete(family):
                 total = total + term[0]
             else:
                 total = total.at[self.local_rows(family)].add(term, mode="drop")
-        # Fused into a concatenation, XLA would repeat these sums for every entry of it.
-        return lax.optimization_barrier(self.sum(total))
+        return self.sum(total)
 
     def sum(self, value: Any) -> Any:
         """The sum over devices."""
@@ -190,6 +189,15 @@ class Graph:
             edges = (np.ones(len(block), bool), (block, rows.array[block, entry]))
             parts.append(sp.csr_array(edges, shape=(len(rows.array), self.size)))
         return sp.vstack(parts, format="csr")
+
+
+def _column_sums(terms: Float[Array, "N r"]) -> Float[Array, "1 r"]:
+    """The last stage is a product, since XLA fuses a sum into a concatenation and repeats it for every entry there."""
+    if len(terms) == 1 or not terms.size:
+        return terms[:1]
+    if len(terms) > 1024:  # A long running sum would lose digits.
+        terms = jnp.pad(terms, ((0, -len(terms) % 256), (0, 0))).reshape(-(-len(terms) // 256), 256, -1).sum(0)
+    return jnp.matmul(jnp.ones(len(terms), terms.dtype), terms, precision=lax.Precision.HIGHEST)[None]
 
 
 @dataclass(frozen=True)

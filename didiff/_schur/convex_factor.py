@@ -10,13 +10,17 @@ Z = U J M^-1 C', the block adds C M^-1 C' - Z'Z to the coupling matrix. A block 
 variables folds them into M instead.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .batched import add_diagonal, diagonal, einsum, epsilon, inner, inverse_root, matvec, pivot_noise, rmatvec
 from .elimination import AbstractLocalFactor
+
+WORTH_A_BRANCH = 8  # coupling rows
 
 
 class Derivatives(eqx.Module):
@@ -51,9 +55,27 @@ class Reduced(eqx.Module):
     summed: bool = eqx.field(static=True)
 
 
-def side_by_side(matrices: Float[Array, "N r n"]) -> Float[Array, "r N*n"]:
-    count, rows, n = matrices.shape
-    return matrices.swapaxes(0, 1).reshape(rows, count * n)
+class Wide(NamedTuple):
+    """A family's constant coupling Jacobians side by side, and whether they are all copies of the first."""
+
+    matrix: Float[Array, "r N*n"]
+    tiled: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, matrices: Float[Array, "N r n"]) -> "Wide":
+        count, rows, n = matrices.shape
+        return cls(matrices.swapaxes(0, 1).reshape(rows, count * n), jnp.all(matrices == matrices[:1]))
+
+    def gram(self, weights: Float[Array, "N n"]) -> Float[Array, "1 r r"]:
+        """The sum of C diag(weights) C' over the blocks."""
+
+        def of(matrix: Array, weights: Array) -> Array:
+            return inner((matrix * weights[None])[None], matrix[None])
+
+        if len(self.matrix) < WORTH_A_BRANCH:
+            return of(self.matrix, weights.ravel())
+        first = self.matrix[:, : weights.shape[1]]
+        return lax.cond(self.tiled, lambda: of(first, weights.sum(0)), lambda: of(self.matrix, weights.ravel()))
 
 
 def reduce(
@@ -61,12 +83,9 @@ def reduce(
     stiffness: Array | None,
     typical: Float[Array, "N n"],
     summed: bool,
-    wide: Float[Array, "r N*n"] | None = None,
+    wide: Wide | None = None,
 ) -> Reduced:
-    """Eliminate the variables. Curvature is held above a small fraction of its `typical` size.
-
-    `wide` is `side_by_side` of the coupling Jacobian, if that is at hand.
-    """
+    """Eliminate the variables. Curvature is held above a small fraction of its `typical` size."""
     M, J, C = derivatives.hessian, derivatives.local, derivatives.coupling
     count, floor = len(typical), epsilon(typical) ** 0.5 * typical
     if stiffness is not None:
@@ -79,7 +98,7 @@ def reduce(
         if wide is None:
             CC = _weighted(C, root, C, count if summed else None)
         else:
-            CC = inner((wide * jnp.broadcast_to(root, typical.shape).reshape(1, -1))[None], wide[None])
+            CC = wide.gram(jnp.broadcast_to(root, typical.shape))
     else:
         root = inverse_root(M, jnp.maximum(floor, pivot_noise(M) * diagonal(M)))
         J, C = inner(J, root), inner(C, root)

@@ -74,7 +74,8 @@ class InteriorPoint(AbstractSolver):
 
             promising = exact & ~infeasible & (state.warm | leg.closed | ((distance < PROMISING) & ~stalled))
             budget = jnp.where(promising, jnp.minimum(ROUNDS, self.max_steps - steps), 0)
-            polished = polish(setting, iterate.point, iterate.active, units, budget, coupling)
+            bold = ~state.warm & (state.target == first_target)
+            polished = polish(setting, iterate.point, iterate.active, units, bold, budget, coupling)
             certified, steps = polished.rounds > 0, steps + polished.rounds
             point, held = select(certified, (polished.point, polished.held), (iterate.point, setting.present))
             units = units._replace(balance=jnp.where(polished.settled, polished.balance, units.balance))

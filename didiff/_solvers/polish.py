@@ -40,15 +40,25 @@ class Polished(NamedTuple):
 
 
 def polish(
-    setting: Setting, start: Point, active: Mask, units: Units, max_rounds: Array, coupling: AbstractCoupling
+    setting: Setting,
+    start: Point,
+    active: Mask,
+    units: Units,
+    bold: Array,
+    max_rounds: Array,
+    coupling: AbstractCoupling,
 ) -> Polished:
-    """Whether the result is a solution is for `inspect` to say."""
+    """Whether the result is a solution is for `inspect` to say.
+
+    A `bold` try damps so little that one solve is usually exact, but dependent rows get noisy multipliers.
+    """
     model, inequality, eps = setting.model, setting.inequality, epsilon(start.x)
+    softness = jnp.where(bold, eps**0.8, damping(start.x))
 
     def improve(state: Polished) -> Polished:
         held, point = state.held, _pinned(setting, state.point, state.held)
         balanced = units._replace(balance=state.balance)
-        system = linearise(setting, point, balanced, held, jnp.zeros_like(point.y), damping(point.y), coupling)
+        system = linearise(setting, point, balanced, held, jnp.zeros_like(point.y), softness, coupling)
         (x, y), _, changed, changes, primal, dual, _ = _solve(setting, system, point)
         residual, stays = jnp.maximum(primal, dual), changes == 0
         slow = stays & (model.is_quadratic | (residual > 0.01 * state.residual))
