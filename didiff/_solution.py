@@ -14,7 +14,7 @@ MESSAGES = {
     "right-hand sides, or soften a constraint with a priced slack variable.",
     "unbounded": "The problem is unbounded: the objective falls without limit. Add bounds or a quadratic term.",
     "not_convex": "The problem is not convex: a block has negative curvature. Check the sign of the objective, "
-    "and that each P is positive semidefinite.",
+    "that each P is positive semidefinite, and that equalities are affine.",
     "non_finite": "The problem has non-finite input: NaN or infinity in its data, or in its functions at the "
     "start. Only bounds and the right-hand sides of inequalities may be infinite, and only bounds keep a "
     "function inside its domain.",

@@ -78,7 +78,11 @@ def check_options(solver: Any, coupling: Any, smoothing: Any, mode: Any, mesh: A
     if solver is not None and not isinstance(solver, AbstractSolver):
         raise TypeError(f"`solver` must be a solver such as `InteriorPoint()` or `Newton()`, but is {solver!r}.")
     check_coupling(coupling)
-    if np.ndim(smoothing) or not (isinstance(smoothing, jax.core.Tracer) or 0 <= smoothing < np.inf):
+    if (
+        smoothing is None
+        or np.ndim(smoothing)
+        or not (isinstance(smoothing, jax.core.Tracer) or 0 <= smoothing < np.inf)
+    ):
         raise ValueError(f"`smoothing` must be a nonnegative scalar, but is {smoothing!r}.")
     if mode not in _RULES:
         raise ValueError(f'`mode` must be "reverse" or "forward", but is {mode!r}.')
@@ -118,7 +122,9 @@ def _solve(
 
 
 def _finite(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.nan_to_num(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+    return jax.tree.map(
+        lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0) if eqx.is_inexact_array(leaf) else leaf, tree
+    )
 
 
 @jax.jit

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import xlogy
 
 import didiff as dd
 from benchmarks import workloads
@@ -55,3 +56,37 @@ def test_program_does_not_grow_with_the_number_of_blocks(name):
         return jax.jit(gradient).lower(arrays).as_text().count("stablehlo.")
 
     assert operations(10_000) <= 1.25 * operations(1000)
+
+
+class Settings:
+    weight = 1.0
+
+
+def test_a_change_deep_in_what_a_function_sees_is_noticed():
+    nested, array = {"cost": {"shift": 0.0}}, np.zeros(2)
+
+    def cost(x, p):
+        return Settings.weight * x**2 / 2 - x * (p + nested["cost"]["shift"] + array[0])
+
+    def solution():
+        return dd.solve(dd.Problem(dd.ConvexBlocks(cost, 0.0, np.ones(1)))).x
+
+    trio.close(solution(), [1])
+    nested["cost"]["shift"] = 1.0
+    trio.close(solution(), [2])
+    array[0] = 2.0
+    trio.close(solution(), [4])
+    Settings.weight = 2.0
+    trio.close(solution(), [2])
+
+
+def test_a_new_closure_with_a_library_rule_is_not_compiled_again(events):
+    def solution(scale):
+        blocks = dd.ConvexBlocks(lambda x, p: scale * xlogy(x, x) - p * x, 1.0, np.ones(1), lower=0.0)
+        return dd.solve(dd.Problem(blocks)).x
+
+    first, second = jnp.array(1.0), jnp.array(0.5)
+    trio.close(solution(first), [1])
+    events.clear()
+    trio.close(solution(second), [np.e])
+    assert not [event for event in events if "backend_compile" in event]

@@ -79,3 +79,12 @@ def test_quadratic_family_that_starts_on_its_bound_beside_a_logarithm():
     curved = dd.ConvexBlocks(lambda x, v: -v * jnp.log(x), 0.0, np.ones(1), lower=0.0, coupling_ineq=amount)
     solution = dd.solve(dd.Problem([plain, curved], ineq_rhs=3.0))
     trio.close([solution.x[0][0, 0], solution.x[1][0], solution.lam[0]], [2, 1, 1])
+
+
+def test_variable_fixed_where_its_curvature_is_infinite():
+    def last(total):
+        upper = np.array([0.0, 9.0, 9.0])
+        blocks = dd.ConvexBlocks(lambda x, p: x**1.5, 0.0, upper, lower=0.0, upper=lambda p: p, coupling_eq=amount)
+        return dd.solve(dd.Problem(blocks, eq_rhs=total)).x[2]
+
+    trio.close(jax.jit(jax.value_and_grad(last))(4.0), [2, 0.5])

@@ -130,3 +130,10 @@ def test_failure_raises_behind_a_gradient(kind):
 def test_error_names_the_cause(kind, words, changes):
     with pytest.raises(Exception, match=words):
         raising(kind, **changes)
+
+
+def test_curved_equality_with_no_slope_at_the_start_is_not_dropped():
+    blocks = dd.ConvexBlocks(
+        lambda x, p: jnp.sum((x - p) ** 2), jnp.zeros(2), jnp.array([[1.0, 2.0]]), eq=lambda x, p: x[0] * x[1]
+    )
+    assert dd.solve(dd.Problem(blocks), throw=False).status == dd.Status.not_convex

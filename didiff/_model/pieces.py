@@ -101,7 +101,13 @@ class Smooth(AbstractPiece):
         return self.family.each(self._slopes, self._inside(x), *y)
 
     def derivatives(self, x: Variables, y: Multipliers) -> Derivatives:
-        return self.family.each(self._derivatives, self._inside(x), *y)
+        found = self.family.each(self._derivatives, self._inside(x), *y)
+        if self.lower is None or self.upper is None:
+            return found
+        # A variable that is fixed at the edge of its domain may have infinite curvature, which does not matter.
+        fixed, hessian = self.lower == self.upper, found.hessian
+        fixed = fixed if hessian.ndim == 2 else fixed[:, :, None] | fixed[:, None, :]
+        return Derivatives(jnp.where(fixed & ~jnp.isfinite(hessian), 0, hessian), found.local, found.coupling)
 
     def expanded(self, count: int) -> Quadratic:
         """The same piece as arrays, if its family is quadratic."""

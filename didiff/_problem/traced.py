@@ -16,6 +16,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import Array, PyTree
 
+from .surroundings import Surroundings
+
 
 class Program:
     """A jaxpr that equals any other that does the same operations on the same shapes and literals."""
@@ -58,11 +60,11 @@ def bind(equation: JaxprEqn, params: dict[str, Any], args: Sequence[Any]) -> Seq
 
 
 # For each plain function and signature: what the function could see when it was traced, and the trace.
-_TRACES: weakref.WeakKeyDictionary[Callable, dict[Hashable, tuple[list[Any], Traced]]] = weakref.WeakKeyDictionary()
+_TRACES: weakref.WeakKeyDictionary[Callable, dict[Hashable, tuple[Surroundings, Traced]]] = weakref.WeakKeyDictionary()
 
 
 def trace(function: Callable, *args: PyTree) -> Traced:
-    """Trace `function` at the shapes `args`. A plain function is traced again only if a name in it was rebound."""
+    """Trace `function` at the shapes `args`. A plain function is traced again only if what it sees has changed."""
     if isinstance(function, Partial) and not function.args and not function.keywords:
         function = function.func
     if not hasattr(function, "__code__") or hasattr(function, "__self__"):
@@ -70,13 +72,13 @@ def trace(function: Callable, *args: PyTree) -> Traced:
     leaves, structure = jax.tree.flatten(args)
     signature = (structure, tuple(leaves), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     known = _TRACES.setdefault(function, {})
-    if signature in known:
-        then, traced = known[signature]
-        if list(map(id, then)) == list(map(id, _visible(function, {function}))):
-            return traced
+    now = Surroundings.of(function)
+    if signature in known and now is not None and known[signature][0] == now:
+        return known[signature][1]
     traced = _trace(function, args)
-    if not any(isinstance(array, jax.core.Tracer) for array in traced.closure):
-        known[signature] = (_visible(function, {function}), traced)
+    after = Surroundings.of(function)
+    if after is not None and not any(isinstance(array, jax.core.Tracer) for array in traced.closure):
+        known[signature] = (after, traced)
     return traced
 
 
@@ -85,31 +87,6 @@ def _trace(function: Callable, args: tuple[PyTree, ...]) -> Traced:
     with jax.default_matmul_precision("highest"):
         closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*args)
     return Traced(list(closed.consts), Program(closed.jaxpr, jax.tree.structure(shapes)))
-
-
-def _visible(function: Any, seen: set[Any]) -> list[Any]:
-    """The objects that a function reaches by name, through containers, attributes and its module's functions."""
-    names: set[str] = set()
-    codes = [function.__code__]
-    while codes:
-        code = codes.pop()
-        names.update(code.co_names)
-        codes.extend(constant for constant in code.co_consts if hasattr(constant, "co_names"))
-    found = [function.__globals__[name] for name in sorted(names) if name in function.__globals__]
-    for cell in function.__closure__ or ():
-        try:
-            found.append(cell.cell_contents)
-        except ValueError:  # The name has no value yet.
-            continue
-    for value in list(found):
-        if isinstance(value, dict | list):
-            found.extend(value.values() if isinstance(value, dict) else value)
-        elif hasattr(value, "__code__"):
-            if value not in seen and getattr(value, "__globals__", None) is function.__globals__:
-                found.extend(_visible(value, seen | {value}))
-        elif not isinstance(value, type | type(np)):
-            found.extend(item for name, item in getattr(value, "__dict__", {}).items() if name in names)
-    return [value for value in found if value is not function]
 
 
 def _fingerprint(jaxpr: Jaxpr) -> Hashable:
@@ -129,8 +106,19 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
     inputs = tuple(var.aval for var in numbers)
     steps = []
     for equation in jaxpr.eqns:
-        parameters = tuple((name, parameter(value)) for name, value in sorted(equation.params.items()))
+        parameters = _library_rule(equation) or tuple((k, parameter(v)) for k, v in sorted(equation.params.items()))
         steps.append((equation.primitive, parameters, tuple(map(operand, equation.invars))))
         for var in equation.outvars:
             numbers[var] = len(numbers)
     return len(jaxpr.constvars), inputs, tuple(steps), tuple(map(operand, jaxpr.outvars))
+
+
+def _library_rule(equation: JaxprEqn) -> Hashable:
+    """What identifies a function such as `xlogy`, whose derivative rule is a new object in every trace."""
+    if equation.primitive.name != "custom_jvp_call":
+        return None
+    body = equation.params["call_jaxpr"]
+    body = getattr(body, "jaxpr", body)
+    name, _, place = str(getattr(body.debug_info, "func_src_info", "")).partition(" at ")
+    known = name.lstrip("_") in ("relu", "xlogy", "xlog1py", "entr", "logit") and place.startswith(jax.__path__[0])
+    return (name, _fingerprint(body)) if known else None

@@ -88,5 +88,9 @@ def _confirm_root(
     model, graph = RootModel.of(problem), problem.graph
     found = Newton(max_steps=50).search(model, model.completed(given, known, model.start()), coupling)
     point = jnp.where(flat(known), flat(given), found.u)
-    distance = jnp.abs(point - found.u) / (jnp.abs(found.u) + graph.mean(jnp.abs(found.u)) + tol)
+    # Huge multipliers must not excuse errors in x, so each entry of z is compared with its like in other blocks.
+    z, y = found.guess(jnp.abs(found.u))
+    alike = flat(Guess(tuple(jnp.broadcast_to(graph.mean(part.T)[None], part.shape) for part in z), y))
+    floor = jnp.minimum(graph.mean(jnp.abs(found.u)), jnp.maximum(alike, 1))
+    distance = jnp.abs(point - found.u) / (jnp.abs(found.u) + floor + tol)
     return found, point, graph.max(distance) <= tol

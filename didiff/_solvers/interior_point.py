@@ -76,7 +76,7 @@ class InteriorPoint(AbstractSolver):
             budget = jnp.where(promising, jnp.minimum(ROUNDS, self.max_steps - steps), 0)
             bold = ~state.warm & (state.target == first_target)
             polished = polish(setting, iterate.point, iterate.active, units, bold, budget, coupling)
-            certified, steps = polished.rounds > 0, steps + polished.rounds
+            certified, steps = polished.stayed, steps + polished.rounds
             point, held = select(certified, (polished.point, polished.held), (iterate.point, setting.present))
             units = units._replace(balance=jnp.where(polished.settled, polished.balance, units.balance))
             errors = inspect(setting, point, units)
@@ -152,7 +152,10 @@ def _conclude(setting: Setting, end: _Search) -> ConvexFound:
     model, layout, ((x, y), held, errors, certified, status) = setting.model, setting.model.layout, end.result
     if not model.is_quadratic:
         concave = (setting.fault == Status.solved) & is_concave(model.jacobian(Point(x, y)), end.units)
-        status = first_status((concave, Status.not_convex), otherwise=status)
+        # An equality with no slope at the start was left out as a constant, which it is only if it is affine.
+        now, before = (model.constraints(point) for point in (x, setting.start))
+        bent = (status == Status.solved) & layout.graph.any(layout.split(~setting.present & (now != before))[0])
+        status = first_status((concave | bent, Status.not_convex), otherwise=status)
     smooth = setting.smoothing > 0
     gap = jnp.where(certified | ~setting.inequality, 0, jnp.where(smooth, setting.smoothing, end.iterate.s * y))
     if all(layout.bounded):  # A fixed variable's one multiplier belongs to the bound that it presses against.

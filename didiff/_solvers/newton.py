@@ -54,12 +54,13 @@ class Newton(AbstractSolver):
 
 
 def starting_point(model: RootModel, problem: Lowered, start: Supplied | None) -> Guess:
-    """The cold start, or the supplied one if it is finite."""
+    """The cold start, or the supplied one if the residual is finite there."""
     cold = model.start()
     if start is None:
         return cold
     warm = model.completed(*start.flattened(problem), cold)
-    return select(model.graph.any(~jnp.isfinite(flat(warm))), cold, warm)
+    finite = jnp.isfinite(flat(warm)) & ~jnp.isnan(flat(model.evaluate(warm)))
+    return select(model.graph.any(~finite), cold, warm)
 
 
 def _conclude(model: RootModel, end: Search, max_steps: int) -> RootFound:
@@ -78,7 +79,7 @@ def _conclude(model: RootModel, end: Search, max_steps: int) -> RootFound:
     price, slack = norms * y, -model.evaluate(end.u).y / norms
     held = ~inequality | (price > slack)
     u = flat(Guess(z, jnp.where(inequality, jnp.where(held, jnp.maximum(y, 0), 0), y)))
-    nearness = jnp.where(inequality, jnp.maximum(price, slack) / graph.mean(jnp.abs(u)), 1)
+    nearness = jnp.where(inequality, jnp.maximum(price, slack) / (graph.mean(jnp.abs(u)) + jnp.finfo(u.dtype).tiny), 1)
     stats = Stats(end.steps, end.errors[1], end.errors[0], status == Status.solved, 1 - graph.max(1 - nearness))
     u = jnp.where((status == Status.solved) | (status == Status.out_of_steps), u, flat(model.start()))
     return RootFound(u, status, stats, model, held, tuple((len(part), part.shape[1]) for part in z))

@@ -38,6 +38,11 @@ class Polished(NamedTuple):
     residual: Float[Array, ""]
     idle: Int[Array, ""]
 
+    @property
+    def stayed(self) -> Bool[Array, ""]:
+        """Whether the last round solved for this very set, and found no sign wrong."""
+        return jnp.isfinite(self.residual)
+
 
 def polish(
     setting: Setting,
