@@ -16,6 +16,7 @@ Run = Callable[[], tuple[Any, Any]]
 
 ROUNDS = 9
 PATIENCE = 4.0  # seconds of timed calls after which a solver with three timings sits out the other rounds
+QUICK = 0.6  # seconds below which a call is made twice: the first refills the caches that another solver emptied
 
 
 @dataclass
@@ -51,6 +52,8 @@ def race(solvers: dict[str, Callable[[], Run]]) -> dict[str, Entry]:
     for _ in range(ROUNDS):
         for entry in entries.values():
             if len(entry.times) < 3 or sum(entry.times) < PATIENCE:
+                if min(entry.times, default=1.0) < QUICK:
+                    timed(entry.run)
                 entry.times.append(timed(entry.run)[1])
     return entries
 
