@@ -206,7 +206,7 @@ def main() -> None:
     if not Path(os.environ.get("DIDIFF_DATA", ""), "rts-gmlc").is_dir():
         parser.error("set DIDIFF_DATA to the folder that holds rts-gmlc, pglib-opf and pypsa-examples")
     pypsa.options.general.allow_network_requests = False
-    for library in ("pypsa", "linopy"):
+    for library in ("pypsa", "linopy", "didiff.power"):
         logging.getLogger(library).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", "RTS-GMLC: commitment|No emission factor is given", power.NetworkWarning)
     warnings.simplefilter("ignore", FutureWarning)
