@@ -102,15 +102,15 @@ def measure(function: Callable, *args) -> tuple:
     return result, f"{compiling:.1f}", f"{1e3 * min(times):,.1f}", f"{memory:,.1f}"
 
 
-def solve_and_differentiate(data: workloads.Data, coupling) -> tuple:
-    """As `measure`, with this coupling solver in every step and in the gradient."""
+def with_gradient(data: workloads.Data, coupling) -> tuple[Callable, tuple]:
+    """A function for w.x and its gradient in q, with this coupling solver throughout, and its arguments."""
     (arrays, graph), w = workloads.split(data), reference.weights(data)
 
     def loss(q, arrays, w):
         problem = workloads.problem(arrays | graph | dict(q=q))
         return jnp.vdot(w, dd.solve(problem, dd.InteriorPoint(coupling=coupling)).x)
 
-    return measure(jax.grad(loss), data["q"], arrays, w)
+    return jax.value_and_grad(loss), (data["q"], arrays, w)
 
 
 def error_of(gradient, data: workloads.Data) -> str:
@@ -136,17 +136,22 @@ def chain_table() -> None:
     header("Solve and gradient on a chain, with `Overlap(4)` throughout", "blocks", *costs, "gradient error")
     for count in 10_000, 100_000:
         data = workloads.chain(count)
-        gradient, *cells = solve_and_differentiate(data, dd.Overlap(4))
+        function, arguments = with_gradient(data, dd.Overlap(4))
+        (_, gradient), *cells = measure(function, *arguments)
         row(f"{count:,}", *cells, error_of(gradient, data))
 
 
 def grid_table() -> None:
-    columns = "coupling", "compile (s)", "run (ms)", "work space (MB)", "gradient error"
+    columns = "coupling", "compile (s)", "run (ms)", "work space (MB)", "error against a difference"
     header("Solve and gradient on a 100 x 100 grid, with 19,800 coupling rows", *columns)
     data = grid(100)
     for name, coupling in ("`Krylov()`", dd.Krylov()), ("`Krylov(Overlap(1))`", dd.Krylov(dd.Overlap(1))):
-        gradient, *cells = solve_and_differentiate(data, coupling)
-        row(name, *cells, error_of(gradient, data))
+        function, (q, *rest) = with_gradient(data, coupling)
+        (_, gradient), *cells = measure(function, q, *rest)
+        # The sparse reference fills in too much on a grid.
+        move = 1e-6 * np.sign(gradient)
+        ahead, behind = (jax.jit(function)(*jax.device_put((q + step, *rest)))[0] for step in (move, -move))
+        row(name, *cells, f"{abs((ahead - behind) / (2 * np.vdot(gradient, move)) - 1):.0e}")
 
 
 def traffic_table() -> None:

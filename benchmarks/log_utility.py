@@ -3,12 +3,10 @@
 import clarabel
 import jax
 import jax.numpy as jnp
-import moreau
 import numpy as np
 from scipy import sparse
 
 import didiff as dd
-from benchmarks import rivals
 from benchmarks.race import Run
 from benchmarks.reference import Reference
 from benchmarks.workloads import Data
@@ -60,16 +58,6 @@ def _conic(data: Data) -> tuple[sparse.csc_matrix, sparse.csc_matrix, np.ndarray
     A.eliminate_zeros()
     b = np.r_[data["budget"], data["cap"].ravel(), np.tile([0, 1, 0], count * resources)]
     return sparse.csc_matrix((A.shape[1],) * 2), A, b
-
-
-def moreau_layer(data: Data, w: np.ndarray) -> Run:
-    size = w.size
-    solve = rivals.moreau_conic(*_conic(data), moreau.Cones(num_nonneg_cones=size + w.shape[1], num_exp_cones=size))
-    run = rivals.differentiated(
-        lambda q: solve(jnp.concatenate([jnp.zeros(size), -q]))[:size], data["q"].ravel(), w.ravel()
-    )
-    run.solve = solve
-    return run
 
 
 def clarabel_alone(data: Data, w: np.ndarray) -> Run:

@@ -109,7 +109,7 @@ def unsuited(names: list[str], quick: bool) -> None:
 
 
 def convex(names: list[str], quick: bool) -> None:
-    """`ConvexBlocks` against `QPBlocks`, and a log utility against conic solvers."""
+    """`ConvexBlocks` against `QPBlocks`, and a log utility against a conic solver."""
     race.header("Blocks written as functions")
     as_functions = partial(didiff_layer, layer=layers.convex_allocation)
     compare("allocation", {"QPBlocks": didiff_layer, "ConvexBlocks": as_functions}, *workload("allocation", quick))
@@ -117,7 +117,6 @@ def convex(names: list[str], quick: bool) -> None:
     w = reference.weights(data)
     solvers = {
         "didiff": partial(didiff_layer, layer=log_utility.layer),
-        "Moreau": log_utility.moreau_layer,
         "Clarabel, solve alone": log_utility.clarabel_alone,
     }
     compare("log utility", solvers, data, w, log_utility.exact(data, w))
