@@ -7,6 +7,7 @@ import pytest
 from tests import compiling
 
 os.environ["XLA_FLAGS"] = f"{compiling.QUICK_FLAGS} {os.environ.get('XLA_FLAGS', '')}"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads spin for long when another worker has their core.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)  # for the tests of `mesh=`
