@@ -107,7 +107,8 @@ def _solve(
     def on_device(problem: Lowered, start: Supplied | None, options: tuple) -> Outcome:
         solver, coupling = lax.stop_gradient(options)
         found = solver.run(*lax.stop_gradient((problem, start)))
-        found = eqx.tree_at(lambda old: (old.u, old.stats), found, _finite((found.u, found.stats)))
+        stats = jax.tree.map(jnp.nan_to_num, found.stats)  # An infinite residual must stay large.
+        found = eqx.tree_at(lambda old: (old.u, old.stats), found, (_finite(found.u), stats))
         problem = gated(found.ok, problem)
         u = _RULES[mode](problem, found, coupling or solver.coupling_for(problem), throw=throw)
         guess = found.guess(u)

@@ -137,3 +137,8 @@ def test_curved_equality_with_no_slope_at_the_start_is_not_dropped():
         lambda x, p: jnp.sum((x - p) ** 2), jnp.zeros(2), jnp.array([[1.0, 2.0]]), eq=lambda x, p: x[0] * x[1]
     )
     assert dd.solve(dd.Problem(blocks), throw=False).status == dd.Status.not_convex
+
+
+def test_faulty_data_does_not_report_a_small_residual():
+    stats = trio.solve("qp", a=[2, np.nan, 4])[0].stats
+    assert 1 < stats.primal_residual < INF
