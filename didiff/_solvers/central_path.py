@@ -55,13 +55,15 @@ def cold_start(setting: Setting) -> Iterate:
     return Iterate(point, s, setting.evaluate(point), inequality & False, jnp.array(True), jnp.ones_like(units.f))
 
 
-def warm_start(setting: Setting, point: Point) -> Iterate:
-    """An earlier solution. Under smoothing it is moved onto the central path."""
+def warm_start(setting: Setting, point: Point, known: Mask) -> Iterate:
+    """An earlier solution, with multipliers where they are `known`. Under smoothing it is moved onto the path."""
     inequality, mu, (lower, upper) = setting.inequality, setting.smoothing, setting.model.box()
     x, y = jnp.clip(point.x, lower, upper), jnp.where(setting.present, point.y, 0)
     room = -setting.model.constraints(x)
-    # A slack within rounding of zero is active even without a multiplier, which the user may not have.
-    active = inequality & (jnp.maximum(y / setting.units.y, epsilon(x) ** 0.35) > room / setting.units.c)
+    # A small slack must stand in for a missing multiplier. Among many constraints some are small by chance, and
+    # holding one of those can leave the equations without a solution.
+    negligible = jnp.where(known, epsilon(x) ** 0.75, epsilon(x) ** 0.35)
+    active = inequality & (jnp.maximum(y / setting.units.y, negligible) > room / setting.units.c)
     s = jnp.where(inequality, jnp.maximum(room, mu / jnp.maximum(y, jnp.sqrt(mu / setting.units.compliance))), 1)
     point = Point(x, jnp.where(inequality, jnp.maximum(y, jnp.where(mu > 0, mu / s, 0)), y))
     return Iterate(point, s, setting.evaluate(point), active, jnp.array(False), jnp.ones_like(mu))

@@ -18,6 +18,7 @@ from .._problem.lowering import Lowered
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Status, first_status
 from .base import AbstractSolver, check_settings, tolerance
+from .central_path import warm_start
 from .interior_point import InteriorPoint
 from .newton import Newton
 
@@ -72,7 +73,7 @@ def _confirm_convex(
 ) -> tuple[ConvexFound, Array, Bool[Array, ""]]:
     setting = set_up(problem)
     start, known_y = setting.model.point(given), setting.model.point(known).y
-    found = InteriorPoint().search(setting, start, coupling)
+    found = InteriorPoint().search(setting, warm_start(setting, start, known_y), coupling)
     exact, units, graph = found.point(found.u), found.units, problem.graph
     point = Point(start.x, jnp.where(known_y, start.y, exact.y))
     distance = jnp.abs(join(point) - found.u) / (jnp.abs(found.u) + join([units.x, units.y]))

@@ -56,10 +56,12 @@ class InteriorPoint(AbstractSolver):
 
     def run(self, problem: Lowered, start: Supplied | None) -> ConvexFound:
         setting = set_up(problem)
-        point = None if start is None else setting.model.point(start.flattened(problem)[0])
-        return self.search(setting, point, self.coupling_for(problem))
+        if start is None:
+            return self.search(setting, None, self.coupling_for(problem))
+        point, known = map(setting.model.point, start.flattened(problem))
+        return self.search(setting, warm_start(setting, point, known.y), self.coupling_for(problem))
 
-    def search(self, setting: Setting, start: Point | None, coupling: AbstractCoupling) -> ConvexFound:
+    def search(self, setting: Setting, start: Iterate | None, coupling: AbstractCoupling) -> ConvexFound:
         """Solve from `start` if that works quickly, and otherwise from cold."""
         tol = tolerance(self.tol, setting.start.dtype, 1e-5, 1e-9)
         cold, exact, eps = cold_start(setting), setting.smoothing == 0, epsilon(tol)
@@ -104,7 +106,7 @@ class InteriorPoint(AbstractSolver):
 
         no, none, huge = jnp.array(False), jnp.array(0), jnp.full_like(tol, jnp.inf)
         one = jnp.ones_like(tol)
-        first = cold if start is None else warm_start(setting, start)
+        first = cold if start is None else start
         nothing = _Result(cold.point, setting.present, Errors(*[huge] * 5), no, setting.fault)
         done, warm = setting.fault != Status.solved, jnp.array(start is not None)
         initial = _Search(first, setting.units, first_target, huge, one, none, no, done, warm, none, nothing)

@@ -13,6 +13,7 @@ from .._problem.lowering import Lowered
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Stats, Status, first_status
 from .base import AbstractSolver, check_settings, select, tolerance
+from .central_path import warm_start
 from .interior_point import InteriorPoint
 from .root_search import Search, find_root
 
@@ -42,7 +43,8 @@ class Newton(AbstractSolver):
             return found
         # Polishing makes the active set exact. Its verdict on the data also names more causes.
         setting = set_up(problem)
-        polished = InteriorPoint(self.tol, 10).search(setting, setting.model.point(found.guess(found.u)), coupling)
+        root = warm_start(setting, setting.model.point(found.guess(found.u)), jnp.array(False))
+        polished = InteriorPoint(self.tol, 10).search(setting, root, coupling)
         status = first_status(
             (setting.fault != Status.solved, setting.fault), (found.ok, polished.status), otherwise=found.status
         )
