@@ -20,3 +20,8 @@ def while_loop(
     """
     either = data > 0
     return lax.while_loop(unfinished, body, jax.tree.map(lambda leaf: lax.select(either, leaf, leaf), start))
+
+
+def when(condition: Array, update: Callable[[State], State], state: State) -> State:
+    """`update(state)` if the condition holds. Unlike a `cond`, a batch skips it if no element needs it."""
+    return lax.while_loop(lambda carry: carry[0], lambda carry: (False, update(carry[1])), (condition, state))[1]

@@ -39,8 +39,8 @@ class ConvexSystem(AbstractSystem):
         pairs = list(zip(layout.blocks(force - low * lower + high * upper), local, strict=True))
         blocks, y = self.elimination.solve(pairs, coupling, transpose)
         dx = join([x for x, _ in blocks])
-        dy = layout.join(join([*(rows for _, rows in blocks), y]), -low * (dx + lower), high * (dx - upper))
-        return Point(dx, jnp.where(self.held, dy, 0))
+        dy = jnp.where(layout.split(self.held)[0], join([*(rows for _, rows in blocks), y]), 0)
+        return Point(dx, layout.join(dy, -low * (dx + lower), high * (dx - upper)))
 
     def image(self, step: Point) -> tuple[Primal, Dual]:
         """The matrix times a step that is zero where a constraint is not held."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from jax import lax
 from jaxtyping import Array, Float, Int
+
+FEW_TERMS = 4
 
 
 class Rows:
@@ -122,7 +125,7 @@ class Graph:
                 return vector[None]
             if not self.size:
                 return jnp.zeros((1, self.rows[family].array.shape[1]), vector.dtype)
-            return vector.at[self.local_rows(family)].get(mode="fill", fill_value=0)
+            return vector.at[self.local_rows(family)].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
         return [entries(family) for family in range(len(self.rows))]
 
@@ -136,6 +139,10 @@ class Graph:
                 term = _column_sums(term)
             if self.is_complete(family):
                 total = total + term[0]
+            elif self.axis is None and (sources := _sources(self.rows[family], self.size)) is not None:
+                flat = jnp.broadcast_to(term, self.rows[family].array.shape).ravel()
+                for source in lax.optimization_barrier(tuple(sources)):
+                    total += flat.at[source].get(mode="fill", fill_value=0, wrap_negative_indices=False)
             else:
                 total = total.at[self.local_rows(family)].add(term, mode="drop")
         return self.sum(total)
@@ -148,15 +155,18 @@ class Graph:
         """The sum over the last axis on all devices. A coupling row counts once for each device."""
         return self.sum(values.sum(-1))
 
-    def mean(self, values: Array, where: Array | None = None) -> Array:
+    def mean(self, values: Array) -> Array:
         """The mean over the last axis on all devices, or zero if there is nothing to average."""
-        if where is None:
-            return self.total(values) / max(values.shape[-1] * self.devices, 1)
-        return self.total(jnp.where(where, values, 0)) / jnp.maximum(self.total(where.astype(values.dtype)), 1)
+        return self.total(values) / max(values.shape[-1] * self.devices, 1)
+
+    def dot(self, left: Array, right: Array) -> Array:
+        """The `total` of the products of two vectors, as one kernel."""
+        return self.sum(jnp.dot(left, right, precision=lax.Precision.HIGHEST))
 
     def max(self, values: Array) -> Array:
         """The largest entry on all devices, at least zero, with NaN counted as infinite."""
-        return self.reduce([values], [values])[1]
+        size, largest = self.reduce([jnp.abs(values)], [values])  # XLA would split a lone maximum into four kernels.
+        return jnp.where(jnp.isnan(size), jnp.inf, largest)
 
     def reduce(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
         """The `total` of some vectors and then the `max` of others, all of one length.
@@ -189,6 +199,23 @@ class Graph:
             edges = (np.ones(len(block), bool), (block, rows.array[block, entry]))
             parts.append(sp.csr_array(edges, shape=(len(rows.array), self.size)))
         return sp.vstack(parts, format="csr")
+
+
+@lru_cache(maxsize=16)
+def _sources(rows: Rows, size: int) -> Int[np.ndarray, "most rows"] | None:
+    """Where each row's terms are among a family's flattened terms, if no row has many.
+
+    Fetching them fuses with their use, where adding them in place takes four kernels.
+    """
+    flat = rows.array.ravel()
+    (places,) = np.nonzero(flat >= 0)
+    by_row = sp.csr_array((np.ones(len(places), bool), (flat[places], places)), shape=(size, len(flat)))
+    counts = np.diff(by_row.indptr)
+    if counts.max() > FEW_TERMS:
+        return None
+    sources = np.full((size, counts.max()), len(flat), np.int32)
+    sources[np.arange(counts.max()) < counts[:, None]] = by_row.indices
+    return sources.T
 
 
 def _column_sums(terms: Float[Array, "N r"]) -> Float[Array, "1 r"]:

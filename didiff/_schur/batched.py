@@ -1,5 +1,6 @@
 """Dense kernels over a leading axis of blocks. An axis of length 1 stands for a matrix that all blocks share."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 UNROLLED = 4
 ROW_BY_ROW = 160
 TINY_PRODUCT = 600  # multiplications in a matrix product, below which a library call costs more than it saves
+PORTION = 2**20  # bytes
 HALVED = 32  # above this size the first half of the rows is built apart, on a quarter of the matrix
 
 
@@ -89,9 +91,27 @@ def inverse_root(matrix: Float[Array, "N n n"], floor: Float[Array, "N n"]) -> F
     if n <= (UNROLLED if len(matrix) > 1 else 2):
         return _unrolled_inverse_root(matrix, floor)
     if n <= ROW_BY_ROW:
-        return _bordered_inverse_root(matrix, floor)
+        return _in_portions(_bordered_inverse_root, matrix, floor)
     identity = jnp.broadcast_to(jnp.eye(n, dtype=matrix.dtype), matrix.shape)
     return lax.linalg.triangular_solve(cholesky(matrix, floor), identity, left_side=True, lower=True)
+
+
+def _in_portions(function: Callable[[Array, Array], Array], matrix: Array, floor: Array) -> Array:
+    """A function that passes over its matrices many times, on as many of them at once as stay in the cache."""
+    count, portions = len(matrix), matrix.size * matrix.dtype.itemsize // PORTION
+    if portions < 4 or count < portions:
+        return function(matrix, floor)
+    size = -(-count // portions)
+
+    def portion(index: Array, results: Array) -> Array:
+        # The last portion is moved back to fit, and so overlaps the one before it.
+        parts = (lax.dynamic_slice_in_dim(array, index * size, size) for array in (matrix, floor))
+        return lax.dynamic_update_slice_in_dim(results, function(*parts), index * size, 0)
+
+    def on_cpu() -> Array:
+        return lax.fori_loop(0, -(-count // size), portion, jnp.zeros_like(matrix))
+
+    return lax.platform_dependent(cpu=on_cpu, default=lambda: function(matrix, floor))
 
 
 def _bordered_inverse_root(matrix: Array, floor: Array) -> Array:
@@ -100,16 +120,25 @@ def _bordered_inverse_root(matrix: Array, floor: Array) -> Array:
     columns, done = jnp.arange(n, dtype=jnp.int32)[None], n // 2 if n > HALVED and len(matrix) > 1 else 0
 
     def add_row(k: Array, V: Array) -> Array:
-        row = lax.dynamic_index_in_dim(matrix, k, 1, keepdims=False)
+        row = _entry(matrix, k)[:, 0]
         overlaps = matvec(V, row)
-        pivot = lax.dynamic_slice_in_dim(row, k, 1, 1) - jnp.sum(overlaps**2, axis=1, keepdims=True)
-        scale = lax.rsqrt(jnp.maximum(jnp.abs(pivot), lax.dynamic_slice_in_dim(floor, k, 1, 1)))
-        return lax.dynamic_update_index_in_dim(V, scale * jnp.where(columns == k, 1, -rmatvec(V, overlaps)), k, 1)
+        pivot = _entry(row, k) - _squared_norm(overlaps)
+        scale = lax.rsqrt(jnp.maximum(jnp.abs(pivot), _entry(floor, k)))
+        new = scale * jnp.where(columns == k, 1, -rmatvec(V, overlaps))
+        return lax.dynamic_update_index_in_dim(V, new, k, 1, allow_negative_indices=False)
 
     if not done:
         return lax.fori_loop(0, n, add_row, jnp.zeros_like(matrix))
     corner = inverse_root(matrix[:, :done, :done], floor[:, :done])
     return lax.fori_loop(done, n, add_row, jnp.pad(corner, ((0, 0), (0, n - done), (0, n - done))))
+
+
+def _entry(array: Array, k: Array) -> Array:
+    return lax.dynamic_slice_in_dim(array, k, 1, 1, allow_negative_indices=False)
+
+
+def _squared_norm(rows: Float[Array, "N n"]) -> Float[Array, "N 1"]:
+    return matvec(rows[:, None], rows) if rows.shape[1] > 32 else jnp.sum(rows**2, axis=1, keepdims=True)
 
 
 def _unrolled_inverse_root(matrix: Array, floor: Array) -> Array:

@@ -100,7 +100,7 @@ def _iterate(
     def improve(state: _Pass) -> _Pass:
         direction = approximate(state.residual)
         image = operator(direction)
-        overlap = graph.total(image * state.image)
+        overlap = graph.dot(image, state.image)
         direction, image = direction - overlap * state.direction, image - overlap * state.image
         squares, extent, gain = graph.reduce([image**2, direction**2, image * state.residual])
         # In the null space of a singular operator the image is rounding error, and following it would explode.
@@ -123,7 +123,7 @@ def _pseudo_solve(operator: Operator, approximate: Operator, rhs: Vector, graph:
     Plain passes remove all that is in range. What they then leave unchanged belongs to singular values far below the
     regularisation. The second probe takes out the rounding error of the first.
     """
-    eps, size = epsilon(rhs), jnp.sqrt(graph.total(rhs**2))
+    eps, size = epsilon(rhs), jnp.sqrt(graph.dot(rhs, rhs))
 
     def run(state: tuple[Any, ...]) -> tuple[Any, ...]:
         stage, rhs, _, _ = state

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._loop import while_loop
+from .._loop import when, while_loop
 from .._model.convex import Evaluation, Point
 from .._model.convex_system import ConvexSystem, linearise
 from .._model.layout import Dual
@@ -114,12 +113,9 @@ def advance(
     length = jnp.minimum(1, TO_BOUNDARY * reach)
     active = inequality & (direction.s * y < direction.point.y * s)
     if setting.model.is_quadratic:
-        point, s = lax.cond(
-            iterate.fresh, lambda: _recentred(setting, iterate, direction), lambda: _moved(iterate, direction, length)
-        )
-        return Iterate(
-            point, s, setting.evaluate(point), active, jnp.array(False), jnp.where(iterate.fresh, 1, length)
-        ), ceiling
+        length = jnp.where(iterate.fresh, 1, length)
+        point, s = when(iterate.fresh, lambda moved: _recentred(setting, *moved), _moved(iterate, direction, length))
+        return Iterate(point, s, setting.evaluate(point), active, jnp.array(False), length), ceiling
     return _backtrack(setting, iterate._replace(active=active), direction, length, units, ceiling)
 
 
@@ -127,7 +123,7 @@ def merit(setting: Setting, iterate: Iterate, units: Units) -> Float[Array, ""]:
     """A smoother distance, which falls along a Newton direction."""
     graph, (dual, primal, gap) = setting.graph, _residuals(setting, iterate, units)
     primal, gap = graph.reduce([primal**2 / (len(primal) * graph.devices), gap])
-    return jnp.sqrt(graph.mean(dual**2)) + jnp.sqrt(primal) + setting.share * gap
+    return jnp.sqrt(graph.dot(dual, dual) / (len(dual) * graph.devices)) + jnp.sqrt(primal) + setting.share * gap
 
 
 def _residuals(setting: Setting, iterate: Iterate, units: Units) -> tuple[Array, Array, Array]:
@@ -172,16 +168,13 @@ def _moved(iterate: Iterate, direction: Direction, length: Array | float) -> tup
     return jax.tree.map(lambda value, d: jnp.where(length > 0, value + length * d, value), old, change)
 
 
-def _recentred(setting: Setting, iterate: Iterate, direction: Direction) -> tuple[Point, Dual]:
-    """The whole first step, which finds the scale of the solution, with slacks and multipliers made positive again."""
-    units, inequality = setting.units, setting.inequality
-    (x, y), s = _moved(iterate, direction, 1.0)
+def _recentred(setting: Setting, point: Point, s: Dual) -> tuple[Point, Dual]:
+    """After a whole first step, which finds the scale of the solution, make slacks and multipliers positive again."""
+    units, inequality, (x, y) = setting.units, setting.inequality, point
     slack, price = s / units.c, y / units.y
     deficit = jnp.maximum(-jnp.minimum(slack, price), 0)
-    mu = (
-        jnp.maximum(setting.share * setting.graph.total(jnp.where(inequality, units.weight * deficit**2, 0)), FIRST_GAP)
-        + setting.smoothing / units.f
-    )
+    mean = setting.share * setting.graph.dot(units.weight, jnp.where(inequality, deficit**2, 0))
+    mu = jnp.maximum(mean, FIRST_GAP) + setting.smoothing / units.f
     # The two positive numbers whose difference is that of slack and price, and whose product is mu.
     half = (slack - price) / 2
     larger = jnp.abs(half) + jnp.hypot(half, jnp.sqrt(mu))

@@ -134,13 +134,15 @@ def _assemble(system: CouplingSystem) -> Float[Array, "groups 3 w w"]:
     """For each group k the blocks S[k, k - 1], S[k, k] and S[k - 1, k]."""
     graph, band = system.graph, find_band(system.graph)
     diagonal = _grouped(band, system.diagonal, 1)
-    blocks = jnp.zeros((len(diagonal), 3, band.width, band.width), diagonal.dtype)
+    groups, width = diagonal.shape
+    flat = jnp.zeros(groups * 3 * width**2, diagonal.dtype)
     for family, terms in enumerate(system.terms):
-        group, offset = jnp.divmod(graph.local_rows(family, band.position), band.width)
+        group, offset = jnp.divmod(graph.local_rows(family, band.position).astype(int), width)
         row, column = group[:, :, None], group[:, None, :]
-        index = (jnp.maximum(row, column), 1 + column - row, offset[:, :, None], offset[:, None, :])
-        blocks = blocks.at[index].add(terms, mode="drop")
-    blocks = graph.sum(blocks)
+        later = jnp.maximum(row, column)
+        index = ((3 * later + 1 + column - row) * width + offset[:, :, None]) * width + offset[:, None, :]
+        flat = flat.at[jnp.where(later < groups, index, len(flat))].add(terms, mode="drop")
+    blocks = graph.sum(flat).reshape(groups, 3, width, width)
     return blocks.at[:, 1].set(add_diagonal(blocks[:, 1], diagonal))
 
 
