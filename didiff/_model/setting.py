@@ -12,7 +12,7 @@ from .._schur.convex_factor import Derivatives, Reduced, Wide, reduce, should_fo
 from .._solution import Status, first_status
 from .convex import ConvexModel, Evaluation, Point
 from .layout import Dual, Jacobian, Primal, join
-from .pieces import AbstractPiece, Quadratic
+from .pieces import Quadratic
 from .units import Units, measure
 
 Mask = Bool[Array, " constraints"]
@@ -94,7 +94,7 @@ def set_up(problem: Lowered) -> Setting:
     reduced = _constant_factors(model, jacobian, units)
     share = 1 / jnp.maximum(weight, 1)
     room = jnp.where(inequality, jnp.maximum(-at.c, 0), 0)
-    wide = tuple(_wide(piece, graph.is_uniform(family)) for family, piece in enumerate(model.pieces))
+    wide = tuple(_wide(model, jacobian, family) for family in range(len(model.pieces)))
     equality &= ~absent
     return Setting(model, equality, inequality, count, share, x, room, units, problem.smoothing, reduced, wide, fault)
 
@@ -127,10 +127,11 @@ def _is_affine(model: ConvexModel, equality: Mask) -> Mask:
     return layout.join(join([*padding, coupling]), never, never)
 
 
-def _wide(piece: AbstractPiece, summed: bool) -> Wide | None:
-    if not (summed and isinstance(piece, Quadratic) and piece.matrices.hessian.ndim == 2):
+def _wide(model: ConvexModel, jacobian: Jacobian, family: int) -> Wide | None:
+    derivatives, constant = jacobian.families[family], isinstance(model.pieces[family], Quadratic)
+    if not (constant and model.layout.graph.is_uniform(family) and derivatives.hessian.ndim == 2):
         return None
-    return Wide.of(piece.matrices.coupling) if len(piece.matrices.coupling) > 1 else None
+    return Wide.of(derivatives.coupling) if len(derivatives.coupling) > 1 else None
 
 
 def _constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> tuple[Reduced | None, ...]:
