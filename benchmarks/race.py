@@ -14,9 +14,9 @@ from benchmarks import reference, tables
 # A prepared solver: each call returns x and the gradient of w.x, or None in place of a gradient.
 Run = Callable[[], tuple[Any, Any]]
 
-ROUNDS = 9
-PATIENCE = 4.0  # seconds of timed calls after which a solver with three timings sits out the other rounds
+ROUNDS = 25
 QUICK = 0.6  # seconds below which a call is made twice: the first refills the caches that another solver emptied
+SLOW = 2.0  # seconds above which a solver sits out all but the first three rounds
 
 
 @dataclass
@@ -51,7 +51,7 @@ def race(solvers: dict[str, Callable[[], Run]]) -> dict[str, Entry]:
     entries = {name: enter(prepare) for name, prepare in solvers.items()}
     for _ in range(ROUNDS):
         for entry in entries.values():
-            if len(entry.times) < 3 or sum(entry.times) < PATIENCE:
+            if len(entry.times) < 3 or min(entry.times) < SLOW:
                 if min(entry.times, default=1.0) < QUICK:
                     timed(entry.run)
                 entry.times.append(timed(entry.run)[1])
