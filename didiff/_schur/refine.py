@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._loop import while_loop
+from .._loop import when, while_loop
 from .._problem.graph import Graph
 from .batched import epsilon
 from .elimination import Elimination
@@ -51,7 +51,8 @@ class AbstractSystem(eqx.Module):
         """The solution, and whether it was found. What no solution can meet is left out of the right-hand side."""
         start = self.head_start(rhs)
         if start is not None:
-            rhs = rhs - self.apply(start, transpose)
+            needed = self.elimination.graph.max(jnp.abs(start)) > 0
+            rhs = when(needed, lambda rhs: rhs - self.apply(start, transpose), rhs)
         if self.elimination.coupling.truncated:
             u, ok = self.approximate(rhs, transpose), jnp.array(True)
         else:
