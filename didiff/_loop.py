@@ -1,9 +1,10 @@
-"""Loops that are quick to trace under `vmap`."""
+"""Control flow that is quick to trace and compile, also under `vmap`."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -24,4 +25,13 @@ def while_loop(
 
 def when(condition: Array, update: Callable[[State], State], state: State) -> State:
     """`update(state)` if the condition holds. Unlike a `cond`, a batch skips it if no element needs it."""
-    return lax.while_loop(lambda carry: carry[0], lambda carry: (False, update(carry[1])), (condition, state))[1]
+
+    def once(carry: tuple[Array, State]) -> tuple[Array, State]:
+        return jnp.array(False), update(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
+
+
+def apart(update: Callable[[State], State], state: State) -> State:
+    """`update(state)`, not fused with the code around it, so that XLA compiles its kernels once for all its uses."""
+    return when(lax.optimization_barrier(True), update, state)

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._loop import apart
+
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 # Up to these sizes, a factorisation written out entry by entry, or built row by row, beats LAPACK.
 UNROLLED = 4
 ROW_BY_ROW = 160
 TINY_PRODUCT = 600  # multiplications in a matrix product, below which a library call costs more than it saves
+TINY_MATRIX = 32  # entries, up to which a product with a vector joins the kernel around it
 PORTION = 2**20  # bytes
 HALVED = 32  # above this size the first half of the rows is built apart, on a quarter of the matrix
 
@@ -42,6 +45,8 @@ def _contract(matrix: Array, vector: Array, axes: str) -> Array:
         return jnp.zeros((max(len(matrix), len(vector)), matrix.shape[1 + axes.index("m")]), vector.dtype)
     if len(matrix) == 1:
         return einsum(f"{axes},bn->bm", matrix[0], vector)
+    if matrix[0].size <= TINY_MATRIX:
+        return jnp.sum((matrix if axes == "mn" else matrix.mT) * vector[:, None, :], axis=2)
     return einsum(f"b{axes},bn->bm", matrix, jnp.broadcast_to(vector, (len(matrix), vector.shape[1])))
 
 
@@ -88,8 +93,10 @@ def inverse_root(matrix: Float[Array, "N n n"], floor: Float[Array, "N n"]) -> F
     n = matrix.shape[-1]
     if n == 0:
         return matrix
-    if n <= (UNROLLED if len(matrix) > 1 else 2):
+    if n <= 2:
         return _unrolled_inverse_root(matrix, floor)
+    if n <= UNROLLED and len(matrix) > 1:
+        return apart(partial(_unrolled_inverse_root, floor=floor), matrix)
     if n <= ROW_BY_ROW:
         return _in_portions(_bordered_inverse_root, matrix, floor)
     identity = jnp.broadcast_to(jnp.eye(n, dtype=matrix.dtype), matrix.shape)
