@@ -131,3 +131,13 @@ def test_sparse_graph_with_default_right_hand_sides(kind):
     assert (solution.value is None) == (kind == "kkt")
     close(solution.x, answer.x)
     close(gradient, answer.gradients["q"])
+
+
+def test_blocks_too_many_for_the_cache_have_the_closed_form():
+    # A prime count does not divide into equal portions.
+    count, n = 10_007, 8
+    data = workloads.allocation(count, n)
+    P, q = data["P"], data["q"]
+    solution, gradient = solution_and_gradient(lambda q: dd.Problem(dd.QPBlocks(P, q)), q, lambda s: jnp.sum(s.x))
+    close(solution.x, -np.linalg.solve(P, q[..., None])[..., 0])
+    close(gradient, -np.linalg.solve(P, np.ones((count, n, 1)))[..., 0])

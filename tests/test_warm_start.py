@@ -32,3 +32,15 @@ def test_small_change_takes_half_the_steps():
         cold, warm = solve(moved, None), solve(moved, solve(data, None))
         trio.close(warm.x, cold.x)
         assert 2 * warm.stats.steps <= cold.stats.steps
+
+
+def test_bounds_that_are_nearly_reached_stay_inactive():
+    def problem(total):
+        blocks = dd.QPBlocks(dd.Diagonal(np.ones((2, 1))), np.zeros((2, 1)), upper=0.5 + 1e-7, H=np.ones((2, 1, 1)))
+        return dd.Problem(blocks, eq_rhs=total)
+
+    # Holding both bounds would contradict the total.
+    solve = jax.jit(lambda total, init: dd.solve(problem(total), init=init))
+    again = solve(np.ones(1), solve(np.ones(1), None))
+    np.testing.assert_allclose(again.x, 0.5, rtol=1e-12)
+    assert again.stats.steps <= 1

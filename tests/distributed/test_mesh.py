@@ -165,3 +165,10 @@ def test_arrays_on_another_mesh_are_refused():
     a = jax.device_put(A[:4], NamedSharding(jax.make_mesh((4,), ("batch",)), P()))
     with pytest.raises(ValueError, match="Use one mesh for both"):
         dd.solve(dd.Problem(dd.ConvexBlocks(lambda x, a: (x - a) ** 2, 0.0, a)), mesh=line(4))
+
+
+def test_padding_blocks_add_nothing_to_many_shared_rows():
+    data = workloads.fleet(7)
+    data["F"] = data["F"] * np.random.default_rng(0).uniform(0.9, 1.1, (7, 24, 1))
+    steps = [dd.solve(workloads.problem(data), mesh=mesh).stats.steps for mesh in (None, line(4))]
+    assert steps[0] == steps[1]
