@@ -1,5 +1,6 @@
 """Time several solvers in turn, so that a change in the machine's load falls on all of them."""
 
+import random
 import statistics
 import time
 from collections.abc import Callable
@@ -49,8 +50,9 @@ def enter(prepare: Callable[[], Run]) -> Entry:
 
 def race(solvers: dict[str, Callable[[], Run]]) -> dict[str, Entry]:
     entries = {name: enter(prepare) for name, prepare in solvers.items()}
+    order = random.Random(0)  # A solver is slower after some than after others, so each round has its own order.
     for _ in range(ROUNDS):
-        for entry in entries.values():
+        for entry in order.sample(list(entries.values()), len(entries)):
             if len(entry.times) < 3 or min(entry.times) < SLOW:
                 if min(entry.times, default=1.0) < QUICK:
                     timed(entry.run)
