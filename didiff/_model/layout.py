@@ -101,8 +101,12 @@ class Jacobian(eqx.Module):
 
 
 def join(parts: Sequence[Array]) -> Float[Array, " size"]:
-    """Arrays laid end to end."""
-    return jnp.concatenate([part.ravel() for part in parts])
+    """Arrays laid end to end.
+
+    As rows they are simply copied. A concatenation of vectors would be fused with its neighbours on the CPU, into a
+    loop that tests every index and can be many times slower.
+    """
+    return jnp.concatenate([part.reshape(1, part.size) for part in parts], axis=1)[0]
 
 
 def cut(vector: Array, shapes: Sequence[tuple[int, int]]) -> list[Array]:
