@@ -33,6 +33,7 @@ class Collective(NamedTuple):
     size: int
     pairs: list[tuple[int, int]]
     in_loop: bool
+    in_factoring: bool
 
 
 def collectives(program: str) -> list[Collective]:
@@ -44,7 +45,7 @@ def collectives(program: str) -> list[Collective]:
         size = sum(int(bits or 8) // 8 * int(np.prod(shape)) for (bits, _), shape in zip(arrays, shapes, strict=True))
         route = "".join(re.findall(r"source_target_pairs=(\S*)", rest))
         pairs = [(int(source), int(target)) for source, target in re.findall(r"(\d+),(\d+)", route)]
-        found.append(Collective(kind, shapes, size, pairs, "while/body" in rest))
+        found.append(Collective(kind, shapes, size, pairs, "while/body" in rest, "factoring" in rest))
     return found
 
 
@@ -162,10 +163,16 @@ def traffic_table() -> None:
     ]
     for name, coupling, count in ("`Banded()`", dd.Banded(), 1000), *overlaps:
         system, rhs = chain_system(count)
-        program = on_mesh(lambda system, rhs, c=coupling: c.solve(c.factor(system), rhs, False), system, mesh)
+
+        def solve(system, rhs, coupling=coupling):
+            with jax.named_scope("factoring"):
+                state = coupling.factor(system)
+            return coupling.solve(state, rhs, False)
+
+        program = on_mesh(solve, system, mesh)
         sent = collectives(program.lower(system, rhs).compile().as_text())
-        factoring = sum(one.size for one in sent if not one.in_loop and len(one.shapes[0]) > 2)
-        each_round = sum(one.size for one in sent if one.in_loop)
+        factoring = sum(one.size for one in sent if one.in_factoring)
+        each_round = sum(one.size for one in sent if one.in_loop and not one.in_factoring)
         each_solve = sum(one.size for one in sent) - factoring - each_round
         row(name, f"{count:,}", *(f"{size:,}" for size in (factoring, each_round, each_solve)))
 
