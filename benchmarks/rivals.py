@@ -14,7 +14,6 @@ import moreau.jax
 import numpy as np
 import qpax
 from cvxpylayers.jax import CvxpyLayer
-from jax.flatten_util import ravel_pytree
 from scipy import sparse
 
 from benchmarks import reference, workloads
@@ -121,13 +120,8 @@ def qpax_layer(data: Data, w: np.ndarray) -> Run:
 
 
 def jaxopt_layer(data: Data, w: np.ndarray) -> Run:
-    """Its OSQP, with LU factorisations. Here they are faster than its default iterations, and more accurate."""
-
-    def solve_lu(matvec, rhs):
-        flat, unravel = ravel_pytree(rhs)
-        return unravel(jaxopt.linear_solve.solve_lu(lambda u: ravel_pytree(matvec(unravel(u)))[0], flat))
-
-    solver = jaxopt.OSQP(tol=1e-6, eq_qp_solve="lu", implicit_diff_solve=solve_lu)
+    """Its OSQP, with LU factors forward. The backward pass keeps the default iterations, as LU gives NaN there."""
+    solver = jaxopt.OSQP(tol=1e-6, eq_qp_solve="lu")
 
     def solve(q, P, A, b, G, h):
         return solver.run(params_obj=(P, q), params_eq=(A, b) if len(b) else None, params_ineq=(G, h)).params.primal
