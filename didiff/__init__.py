@@ -3,9 +3,9 @@
 from ._analysis.diagnosis import diagnose
 from ._analysis.sensitivity import sensitivity
 from ._layer import Layer
-from ._model.complementarity import complementarity
 from ._problem.blocks import ConvexBlocks, Diagonal, KKTBlocks, QPBlocks
 from ._problem.problem import Problem
+from ._roots.complementarity import complementarity
 from ._schur.coupling.banded import Banded
 from ._schur.coupling.dense import Dense
 from ._schur.coupling.krylov import Krylov
@@ -14,7 +14,7 @@ from ._solution import Local, Solution, Status
 from ._solve import solve
 from ._solvers.dual_decomposition import DualDecomposition
 from ._solvers.given import Given
-from ._solvers.interior_point import InteriorPoint
+from ._solvers.interior_point.solver import InteriorPoint
 from ._solvers.newton import Newton
 
 __all__ = [

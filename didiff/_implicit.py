@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from ._model.found import AbstractFound
+from ._optimum import AbstractOptimum
 from ._problem.lowering import Lowered
 from ._schur.coupling.base import AbstractCoupling
 from ._schur.refine import Vector
@@ -26,7 +26,7 @@ FAILED = "The problem was solved, but the linear solve for its derivative did no
 
 
 @eqx.filter_custom_jvp
-def forward_mode(problem: Lowered, found: AbstractFound, coupling: AbstractCoupling, *, throw: bool) -> Vector:
+def forward_mode(problem: Lowered, found: AbstractOptimum, coupling: AbstractCoupling | None, *, throw: bool) -> Vector:
     """The solution that was found, as a differentiable function of the problem."""
     return found.u
 
@@ -52,14 +52,14 @@ def _tangent(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, V
         if shared:
             du = du.at[coupled].divide(graph.devices)
         if throw:
-            return eqx.error_if(du, found.ok & ~ok, FAILED + coupling.advice)
+            return eqx.error_if(du, found.ok & ~ok, FAILED + system.elimination.coupling.advice)
         return jnp.where(ok, du, jnp.nan)
 
     return u, lax.custom_linear_solve(multiply, -drift, partial(solve, transpose=False), partial(solve, transpose=True))
 
 
 @eqx.filter_custom_vjp
-def reverse_mode(problem: Lowered, found: AbstractFound, coupling: AbstractCoupling, *, throw: bool) -> Vector:
+def reverse_mode(problem: Lowered, found: AbstractOptimum, coupling: AbstractCoupling | None, *, throw: bool) -> Vector:
     """As `forward_mode`, but the system is factored only in the backward pass."""
     return found.u
 

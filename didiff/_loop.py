@@ -1,12 +1,17 @@
-"""Control flow that is quick to trace and compile, also under `vmap`."""
+"""Control flow that is quick to trace and compile, also under `vmap`.
+
+On a CPU the time to compile is about proportional to the number of kernels, and each scalar that a loop carries is one.
+"""
 
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float, PyTree
 
 State = TypeVar("State")
 
@@ -14,24 +19,80 @@ State = TypeVar("State")
 def while_loop(
     unfinished: Callable[[State], Array], body: Callable[[State], State], start: State, data: Float[Array, ""]
 ) -> State:
-    """`lax.while_loop`, with the whole start batched wherever the scalar `data` is.
+    """`lax.while_loop`, with the scalars of the state carried as one vector of the dtype of `data`.
 
-    Otherwise `vmap` traces the body again each time that it finds more of the state batched, and nested loops multiply
-    that work. XLA removes the `select`.
+    The whole start is batched wherever `data` is. Otherwise `vmap` traces the body again each time that it finds more
+    of the state batched. XLA removes the `select`.
     """
+    leaves, structure = jax.tree.flatten(start)
+    dtypes = {place: jnp.result_type(leaf) for place, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0}
+
+    def pack(state: State) -> tuple[list[Array], Array]:
+        leaves = jax.tree.leaves(state)
+        index, scalars = lax.iota(jnp.int32, len(dtypes)), jnp.zeros(len(dtypes), data.dtype)
+        for slot, place in enumerate(dtypes):  # A concatenation would not be fused into one kernel.
+            value = lax.convert_element_type(leaves[place], data.dtype)
+            scalars = lax.select(lax.eq(index, jnp.int32(slot)), lax.broadcast(value, index.shape), scalars)
+        return [leaf for place, leaf in enumerate(leaves) if place not in dtypes], scalars
+
+    def unpack(carry: tuple[list[Array], Array]) -> State:
+        leaves = list(carry[0])
+        for slot, (place, dtype) in enumerate(dtypes.items()):
+            leaves.insert(place, lax.convert_element_type(lax.index_in_dim(carry[1], slot, keepdims=False), dtype))
+        return structure.unflatten(leaves)
+
     either = data > 0
-    return lax.while_loop(unfinished, body, jax.tree.map(lambda leaf: lax.select(either, leaf, leaf), start))
+    first = jax.tree.map(lambda leaf: lax.select(either, leaf, leaf), pack(start))
+    return unpack(lax.while_loop(lambda c: unfinished(unpack(c)), lambda c: pack(body(unpack(c))), first))
+
+
+@custom_vmap
+def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag, or under `vmap` whether any element has it. A loop on this never copies to hold an element back."""
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags.any()), False
 
 
 def when(condition: Array, update: Callable[[State], State], state: State) -> State:
-    """`update(state)` if the condition holds. Unlike a `cond`, a batch skips it if no element needs it."""
+    """`update(state)` in place, if the condition holds. A batch is updated whole if any of its elements asks."""
 
     def once(carry: tuple[Array, State]) -> tuple[Array, State]:
         return jnp.array(False), update(carry[1])
 
-    return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
+    return lax.while_loop(lambda carry: carry[0], once, (anywhere(condition), state))[1]
 
 
 def apart(update: Callable[[State], State], state: State) -> State:
     """`update(state)`, not fused with the code around it, so that XLA compiles its kernels once for all its uses."""
     return when(lax.optimization_barrier(True), update, state)
+
+
+def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`jnp.where` for pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Reference:
+    index: int
+
+
+def without(tree: PyTree, source: PyTree) -> PyTree:
+    """The tree with a reference in place of each array that `source` holds too, so that a loop need not carry it."""
+    references = {id(leaf): _Reference(index) for index, leaf in enumerate(jax.tree.leaves(source))}
+    return jax.tree.map(lambda leaf: references.get(id(leaf), leaf), tree)
+
+
+def restored(tree: PyTree, source: PyTree) -> PyTree:
+    """The inverse of `without`."""
+    leaves = jax.tree.leaves(source)
+
+    def is_reference(node: Any) -> bool:
+        return isinstance(node, _Reference)
+
+    return jax.tree.map(lambda leaf: leaves[leaf.index] if is_reference(leaf) else leaf, tree, is_leaf=is_reference)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ._model.guess import Supplied
+from ._point import Supplied
 from ._problem.lowering import Lowered
 from ._problem.traced import Traced
 from ._retrace import without_mesh

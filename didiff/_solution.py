@@ -13,8 +13,8 @@ MESSAGES = {
     "infeasible": "The problem is infeasible: no point meets all its constraints. Check the bounds and the "
     "right-hand sides, or soften a constraint with a priced slack variable.",
     "unbounded": "The problem is unbounded: the objective falls without limit. Add bounds or a quadratic term.",
-    "not_convex": "The problem is not convex: a block has negative curvature. Check the sign of the objective, "
-    "that each P is positive semidefinite, and that equalities are affine.",
+    "not_convex": "The problem is not convex: a block has negative curvature, or a curved equality. Check the sign "
+    "of the objective, and that each P is positive semidefinite. `eq` must be affine, and so must `coupling_eq`.",
     "non_finite": "The problem has non-finite input: NaN or infinity in its data, or in its functions at the "
     "start. Only bounds and the right-hand sides of inequalities may be infinite, and only bounds keep a "
     "function inside its domain.",
@@ -24,6 +24,10 @@ MESSAGES = {
     "iterative coupling solver, try a larger omega.",
     "not_a_solution": "The given point is not within `tol` of a solution. Tighten the tolerance of the solver "
     "that it came from, check the signs of its multipliers, or raise `tol`.",
+    "not_smooth": "The problem is not smooth: the solver ended on a corner of one of its functions, such as `abs`, "
+    "`maximum`, `where` or a norm at zero. Write `abs(x)` as a new variable `t` with `x - t <= 0` and `-x - t <= 0` in "
+    "`ineq`, and `maximum(a, b)` as `t` with `a - t <= 0` and `b - t <= 0`. Square a norm, or use "
+    "`sqrt(sum(x**2) + small)`.",
 }
 
 
@@ -42,6 +46,7 @@ class Status:
     out_of_steps: ClassVar["Status"]
     numerical_failure: ClassVar["Status"]
     not_a_solution: ClassVar["Status"]
+    not_smooth: ClassVar["Status"]
 
     def __init__(self, code: Any):
         self.code = code

@@ -13,13 +13,13 @@ from jaxtyping import ArrayLike
 
 from ._implicit import forward_mode, gated, reverse_mode
 from ._mesh import Outcome, across
-from ._model.guess import Supplied
+from ._point import Supplied
 from ._problem.lowering import Lowered, lower
 from ._problem.problem import Problem
 from ._schur.coupling.base import AbstractCoupling, check_coupling
 from ._solution import MESSAGES, Solution
 from ._solvers.base import AbstractSolver
-from ._solvers.interior_point import InteriorPoint
+from ._solvers.interior_point.solver import InteriorPoint
 from ._solvers.newton import Newton
 
 _RULES: dict[str, Any] = {"reverse": reverse_mode, "forward": forward_mode}
@@ -110,7 +110,7 @@ def _solve(
         stats = jax.tree.map(jnp.nan_to_num, found.stats)  # An infinite residual must stay large.
         found = eqx.tree_at(lambda old: (old.u, old.stats), found, (_finite(found.u), stats))
         problem = gated(found.ok, problem)
-        u = _RULES[mode](problem, found, coupling or solver.coupling_for(problem), throw=throw)
+        u = _RULES[mode](problem, found, coupling, throw=throw)
         guess = found.guess(u)
         z = [family.z.unravel(flat) for family, flat in zip(problem.families, guess.z, strict=True)]
         x = [family.primal(one) for family, one in zip(problem.families, z, strict=True)]

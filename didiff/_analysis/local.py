@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PyTree
 
-from .._model.guess import Supplied
-from .._model.pieces import piece_of
+from .._convex.functions import functions_of
+from .._point import Supplied
 from .._problem.families import AbstractConvexFamily, AbstractFamily
 from .._problem.graph import Graph
 from .._problem.lowering import Lowered, lower
@@ -123,9 +123,9 @@ def conditions(family: AbstractFamily, z: Array, y: Array, held: Array) -> tuple
     """The paper's G_i for all blocks, up to a scaling of its rows, and their coupling terms."""
     if not isinstance(family, AbstractConvexFamily):
         return family.each(family.residual, z, y)  # type: ignore[attr-defined]
-    piece, (n, eq, ineq) = piece_of(family), family.sizes
+    functions, (n, eq, ineq) = functions_of(family), family.sizes
     x, rows, low, high = split(z, [n, eq + ineq, n, n])
-    (gradient, reaction), (c, terms), box = piece.slopes(x, (rows, y)), piece.constraints(x), piece.box(x.shape)
+    (gradient, reaction), (c, terms), box = functions.slopes(x, (rows, y)), functions.constraints(x), functions.box(x.shape)
     tight = jnp.where(held, stack_rows([c, box[0] - x, x - box[1]]), -z[:, n:])
     return stack_rows([gradient + reaction - low + high, tight]), terms
 
@@ -133,10 +133,10 @@ def conditions(family: AbstractFamily, z: Array, y: Array, held: Array) -> tuple
 def _constraints(family: AbstractFamily, z: Array) -> tuple[Array, Array, Array]:
     if not isinstance(family, AbstractConvexFamily):
         return z[:, :0], z[:, :0], z[:, :0] > 0
-    piece, (n, eq, _) = piece_of(family), family.sizes
+    functions, (n, eq, _) = functions_of(family), family.sizes
     x, price = split(z, [n, z.shape[1] - n])
-    low, high = piece.box(x.shape)
-    slack = stack_rows([-piece.constraints(x)[0], x - low, high - x])
+    low, high = functions.box(x.shape)
+    slack = stack_rows([-functions.constraints(x)[0], x - low, high - x])
     held = (price > jnp.maximum(slack, 0)) | (jnp.arange(price.shape[1]) < eq)[None]
     # A fixed variable is held by exactly one of its bounds, even if nothing presses on it.
     rows, lower, upper = split(held, [held.shape[1] - 2 * n, n, n])

@@ -20,32 +20,22 @@ PORTION = 2**20  # bytes
 HALVED = 32  # above this size the first half of the rows is built apart, on a quarter of the matrix
 
 
-def epsilon(array: Array) -> float:
-    """The rounding unit of an array's dtype."""
-    return float(jnp.finfo(array.dtype).eps)
+def matvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N n"], seldom: bool = False) -> Float[Array, "#N m"]:
+    """Each block's matrix times its vector. If it is `seldom` run, it joins the kernel around it, and so is slower."""
+    return _contract(matrix, vector, "mn", seldom)
 
 
-def pivot_noise(array: Array) -> float:
-    """A pivot this small, relative to the diagonal entry that it came from, may be all rounding error."""
-    return epsilon(array) ** 0.85
-
-
-def matvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N n"]) -> Float[Array, "#N m"]:
-    """Each block's matrix times its vector."""
-    return _contract(matrix, vector, "mn")
-
-
-def rmatvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N m"]) -> Float[Array, "#N n"]:
+def rmatvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N m"], seldom: bool = False) -> Float[Array, "#N n"]:
     """Each block's transposed matrix times its vector."""
-    return _contract(matrix, vector, "nm")
+    return _contract(matrix, vector, "nm", seldom)
 
 
-def _contract(matrix: Array, vector: Array, axes: str) -> Array:
+def _contract(matrix: Array, vector: Array, axes: str, seldom: bool) -> Array:
     if not matrix.size:
         return jnp.zeros((max(len(matrix), len(vector)), matrix.shape[1 + axes.index("m")]), vector.dtype)
     if len(matrix) == 1:
         return einsum(f"{axes},bn->bm", matrix[0], vector)
-    if matrix[0].size <= TINY_MATRIX:
+    if seldom or matrix.shape[1] * matrix.shape[2] <= TINY_MATRIX:
         return jnp.sum((matrix if axes == "mn" else matrix.mT) * vector[:, None, :], axis=2)
     return einsum(f"b{axes},bn->bm", matrix, jnp.broadcast_to(vector, (len(matrix), vector.shape[1])))
 

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .batched import add_diagonal, diagonal, einsum, epsilon, inner, inverse_root, matvec, pivot_noise, rmatvec
+from .._tolerances import Tolerances
+from .batched import add_diagonal, diagonal, einsum, inner, inverse_root, matvec, rmatvec
 from .elimination import AbstractLocalFactor
 
 WORTH_A_BRANCH = 8  # coupling rows
@@ -35,9 +36,9 @@ class Derivatives(eqx.Module):
         """The diagonal of the Hessian."""
         return self.hessian if self.hessian.ndim == 2 else diagonal(self.hessian)
 
-    def bend(self, x: Float[Array, "N n"]) -> Float[Array, "N n"]:
+    def hvp(self, x: Float[Array, "N n"], seldom: bool = False) -> Float[Array, "N n"]:
         """The Hessian times x."""
-        return self.hessian * x if self.hessian.ndim == 2 else matvec(self.hessian, x)
+        return self.hessian * x if self.hessian.ndim == 2 else matvec(self.hessian, x, seldom)
 
 
 class Reduced(eqx.Module):
@@ -87,7 +88,7 @@ def reduce(
 ) -> Reduced:
     """Eliminate the variables. Curvature is held above a small fraction of its `typical` size."""
     M, J, C = derivatives.hessian, derivatives.local, derivatives.coupling
-    count, floor = len(typical), epsilon(typical) ** 0.5 * typical
+    count, floor = len(typical), Tolerances(typical).curvature_floor * typical
     if stiffness is not None:
         M = M + stiffness if M.ndim == 2 else add_diagonal(M, stiffness)
     elif len(M) == 1:
@@ -100,7 +101,7 @@ def reduce(
         else:
             CC = wide.gram(jnp.broadcast_to(root, typical.shape))
     else:
-        root = inverse_root(M, jnp.maximum(floor, pivot_noise(M) * diagonal(M)))
+        root = inverse_root(M, jnp.maximum(floor, Tolerances(M).pivot_noise * diagonal(M)))
         J, C = inner(J, root), inner(C, root)
         JJ, CJ, CC = inner(J, J), inner(C, J), _total(C, C, count) if summed else inner(C, C)
     return Reduced(root, J, C, JJ, CJ, CC, summed)
@@ -152,7 +153,7 @@ class ConvexFactor(AbstractLocalFactor):
 
 def factor_rows(reduced: Reduced, compliance: Float[Array, "N m"], typical: Float[Array, "N m"]) -> ConvexFactor:
     """Eliminate the local rows. `typical` is a size of the diagonal of J M^-1 J' for rows that have none."""
-    noise = pivot_noise(compliance) * (diagonal(reduced.JJ) + typical)
+    noise = Tolerances(compliance).pivot_noise * (diagonal(reduced.JJ) + typical)
     U = inverse_root(add_diagonal(reduced.JJ, compliance + noise), noise / 2)
     return ConvexFactor(reduced, U, inner(reduced.CJ, U))
 

@@ -21,7 +21,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._problem.graph import Graph
-from .batched import pivot_noise
+from .._tolerances import Tolerances
 from .coupling.base import AbstractCoupling, CouplingSystem
 
 
@@ -53,7 +53,7 @@ class Elimination(eqx.Module):
     """The factored system."""
 
     blocks: tuple[AbstractLocalFactor, ...]
-    a: Float[Array, " rows"] | float
+    rows: CouplingRows
     scale: Float[Array, " rows"]
     coupling: AbstractCoupling
     state: Any
@@ -62,12 +62,17 @@ class Elimination(eqx.Module):
     def solve(self, local: Sequence[Any], rhs: Float[Array, " rows"], transpose: bool = False) -> tuple[list, Array]:
         """Each family's u, and y. `local` holds each family's right-hand side."""
         work, terms = zip(*(f.condense(r, transpose) for f, r in zip(self.blocks, local, strict=True)), strict=True)
-        before, after = (1.0, self.a) if transpose else (self.a, 1.0)
+        a = 1.0 if self.rows.a is None else self.rows.a
+        before, after = (1.0, a) if transpose else (a, 1.0)
         y = before * self.graph.scatter(terms) - rhs
         if self.graph.size:
             y = self.scale * self.coupling.solve(self.state, self.scale * y, transpose)
         shares = self.graph.gather(after * y)
         return [f.expand(w, share, transpose) for f, w, share in zip(self.blocks, work, shares, strict=True)], y
+
+    def through(self, coupling: AbstractCoupling) -> "Elimination":
+        """The same local factors with another coupling solver."""
+        return eliminate(self.graph, self.blocks, self.rows, coupling)
 
 
 def eliminate(
@@ -75,7 +80,7 @@ def eliminate(
 ) -> Elimination:
     """Assemble S from the blocks' terms, scale it to a diagonal of order one, and factor it."""
     if not graph.size:
-        return Elimination(tuple(blocks), 1.0, rows.b, coupling, None, graph)
+        return Elimination(tuple(blocks), rows, rows.b, coupling, None, graph)
     terms, sizes = zip(*(block.terms() for block in blocks), strict=True)
     a = 1.0 if rows.a is None else rows.a
     size = a * (graph.scatter(sizes) + rows.typical)
@@ -84,5 +89,5 @@ def eliminate(
         left[:, :, None] * term * right[:, None, :]
         for left, term, right in zip(graph.gather(a * scale), terms, graph.gather(scale), strict=True)
     )
-    system = CouplingSystem(scaled, (rows.b + pivot_noise(size) * size) * scale**2, graph, rows.a is None)
-    return Elimination(tuple(blocks), a, scale, coupling, coupling.factor(system), graph)
+    system = CouplingSystem(scaled, (rows.b + Tolerances(size).pivot_noise * size) * scale**2, graph, rows.a is None)
+    return Elimination(tuple(blocks), rows, scale, coupling, coupling.factor(system), graph)

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .batched import einsum, epsilon, inner, inverse, matvec, rmatvec
+from .._tolerances import Tolerances
+from .batched import einsum, inner, inverse, matvec, rmatvec
 from .elimination import AbstractLocalFactor
 
 
@@ -25,7 +26,7 @@ class BlockJacobians(NamedTuple):
 
         def inverse_size(own: Array, coupled: Array) -> Array:
             size, other = own.max(2), coupled.max(2, initial=0)
-            size = jnp.where(size > epsilon(size) ** 0.8 * other, size, other)
+            size = jnp.where(size > Tolerances(size).exact * other, size, other)
             return 1 / jnp.where(size > 0, size, 1)
 
         K = jnp.abs(self.K)
@@ -56,5 +57,5 @@ class GeneralFactor(AbstractLocalFactor):
 def factor_blocks(jacobians: BlockJacobians, summed: bool) -> GeneralFactor:
     """Invert each K, with its pivots held away from zero."""
     rows, columns = jacobians.scales()
-    scaled = inverse(rows[:, :, None] * jacobians.K * columns[:, None, :], epsilon(rows) ** 0.55)
+    scaled = inverse(rows[:, :, None] * jacobians.K * columns[:, None, :], Tolerances(rows).pivot_floor)
     return GeneralFactor(jacobians, columns[:, :, None] * scaled * rows[:, None, :], summed)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._loop import when, while_loop
+from .._loop import while_loop
 from .._problem.graph import Graph
-from .batched import epsilon
+from .._tolerances import Tolerances
 from .elimination import Elimination
 
 Vector = Float[Array, " size"]
@@ -19,11 +19,6 @@ Operator = Callable[[Vector], Vector]
 
 MAX_PASSES = 60
 PATIENCE = 5  # passes that may go by without progress
-
-
-def damping(array: Array) -> float:
-    """The regularisation of the constraints, relative to their units, for factors that will be refined."""
-    return epsilon(array) ** 0.65
 
 
 class AbstractSystem(eqx.Module):
@@ -43,25 +38,15 @@ class AbstractSystem(eqx.Module):
     def scales(self) -> tuple[Vector, Vector]:
         """Factors for the rows and for the columns that bring the Jacobian's entries to order one."""
 
-    def head_start(self, rhs: Vector) -> Vector | None:
-        """A part of the solution that the factors would lose to rounding."""
-        return None
-
     def solve(self, rhs: Vector, transpose: bool) -> tuple[Vector, Bool[Array, ""]]:
         """The solution, and whether it was found. What no solution can meet is left out of the right-hand side."""
-        start = self.head_start(rhs)
-        if start is not None:
-            needed = self.elimination.graph.max(jnp.abs(start)) > 0
-            rhs = when(needed, lambda rhs: rhs - self.apply(start, transpose), rhs)
         if self.elimination.coupling.truncated:
-            u, ok = self.approximate(rhs, transpose), jnp.array(True)
-        else:
-            operator, approximate, rows, columns = self._scaled(transpose)
-            rhs, graph = rows * rhs, self.elimination.graph
-            size = graph.max(jnp.abs(rhs))
-            u, ok = _pseudo_solve(operator, approximate, rhs / jnp.where(size > 0, size, 1), graph)
-            u, ok = size * columns * u, ok | ~jnp.isfinite(size)  # A NaN that came in is not this solve's failure.
-        return u if start is None else u + start, ok
+            return self.approximate(rhs, transpose), jnp.array(True)
+        operator, approximate, rows, columns = self._scaled(transpose)
+        rhs, graph = rows * rhs, self.elimination.graph
+        size = graph.max(jnp.abs(rhs))
+        u, ok = _pseudo_solve(operator, approximate, rhs / jnp.where(size > 0, size, 1), graph)
+        return size * columns * u, ok | ~jnp.isfinite(size)  # A NaN that came in is not this solve's failure.
 
     def _scaled(self, transpose: bool) -> tuple[Operator, Operator, Vector, Vector]:
         rows, columns = self.scales()[:: -1 if transpose else 1]
@@ -105,7 +90,7 @@ def _iterate(
         direction, image = direction - overlap * state.direction, image - overlap * state.image
         squares, extent, gain = graph.reduce([image**2, direction**2, image * state.residual])
         # In the null space of a singular operator the image is rounding error, and following it would explode.
-        real, whole = squares > epsilon(rhs) ** 1.6 * extent, plain | (state.passes == 0)
+        real, whole = squares > Tolerances(rhs).exact ** 2 * extent, plain | (state.passes == 0)
         keep = jnp.where(real & ~whole, lax.rsqrt(squares), 0)
         step = jnp.where(whole, 1, keep * gain * keep)
         solution, residual = state.solution + step * direction, state.residual - step * image
@@ -124,15 +109,17 @@ def _pseudo_solve(operator: Operator, approximate: Operator, rhs: Vector, graph:
     Plain passes remove all that is in range. What they then leave unchanged belongs to singular values far below the
     regularisation. The second probe takes out the rounding error of the first.
     """
-    eps, size = epsilon(rhs), jnp.sqrt(graph.dot(rhs, rhs))
+    small, size = Tolerances(rhs), jnp.sqrt(graph.dot(rhs, rhs))
 
     def run(state: tuple[Any, ...]) -> tuple[Any, ...]:
         stage, rhs, _, _ = state
         probing = (stage == 1) | (stage == 2)
-        end = _iterate(operator, approximate, rhs, eps**0.8 * size, jnp.where(probing, 4, MAX_PASSES), probing, graph)
-        stuck = probing & (end.change < eps**0.11 * end.norm)
+        end = _iterate(
+            operator, approximate, rhs, small.exact * size, jnp.where(probing, 4, MAX_PASSES), probing, graph
+        )
+        stuck = probing & (end.change < small.unmoved * end.norm)
         # The residual is updated, not recomputed, so it does not show the rounding error of a huge solution.
-        ok = ~probing & (end.norm + eps * end.size <= eps**0.4 * size)
+        ok = ~probing & (end.norm + small.eps * end.size <= small.refined * size)
         last = ok | ((stage == 1) & ~stuck)
         return jnp.where(last, 4, stage + 1), jnp.where(stuck, rhs - end.residual, rhs), end.solution, ok
 

@@ -7,13 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from .._model.found import AbstractFound
-from .._model.guess import Supplied
+from .._optimum import AbstractOptimum
+from .._point import Supplied
 from .._problem.lowering import Lowered
 from .._schur.coupling.banded import automatic
 from .._schur.coupling.base import AbstractCoupling, check_coupling
+
+MAX_STEPS = 200
 
 
 class AbstractSolver(eqx.Module):
@@ -26,7 +28,7 @@ class AbstractSolver(eqx.Module):
         return self, init
 
     @abc.abstractmethod
-    def run(self, problem: Lowered, start: Supplied | None) -> AbstractFound:
+    def run(self, problem: Lowered, start: Supplied | None) -> AbstractOptimum:
         """Solve. No input carries a derivative."""
 
     def coupling_for(self, problem: Lowered) -> AbstractCoupling:
@@ -41,11 +43,6 @@ def check_settings(tol: Any, max_steps: Any, coupling: Any) -> None:
     check_coupling(coupling)
 
 
-def tolerance(tol: Any, dtype: Any, single: float, double: float) -> Array:
+def tolerance(tol: Any, dtype: Any, single: float = 1e-5, double: float = 1e-9) -> Array:
     """The user's `tol`, or else the default for the precision."""
     return jnp.asarray((double if dtype == jnp.float64 else single) if tol is None else tol, dtype)
-
-
-def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
-    """`jnp.where` for pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

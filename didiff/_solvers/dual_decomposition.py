@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._model.found import AbstractFound
-from .._model.guess import Guess, Supplied, checked_z, flat_z
-from .._model.roots import RootModel
+from .._optimum import AbstractOptimum
+from .._point import Guess, Supplied, checked_z, flat_z
 from .._problem.blocks import as_function
 from .._problem.families import AbstractFamily
 from .._problem.lowering import Lowered, block_params
 from .._problem.traced import Traced, trace
+from .._roots.model import RootModel
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Status, first_status
 from .base import AbstractSolver, check_settings, tolerance
@@ -61,7 +61,7 @@ class DualDecomposition(AbstractSolver):
         )
         return replace(self, local_solver=list(map(_traced, problem.families, functions))), init
 
-    def run(self, problem: Lowered, start: Supplied | None) -> AbstractFound:
+    def run(self, problem: Lowered, start: Supplied | None) -> AbstractOptimum:
         model, graph, coupling = RootModel.of(problem), problem.graph, self.coupling_for(problem)
 
         def solve_blocks(u: Guess) -> tuple[Guess, Guess]:

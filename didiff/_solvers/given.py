@@ -7,20 +7,23 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._model.convex import Point
-from .._model.found import AbstractFound, ConvexFound
-from .._model.guess import Guess, Supplied
-from .._model.inspection import inspect
-from .._model.layout import join
-from .._model.roots import RootFound, RootModel, flat
-from .._model.setting import set_up
+from .._convex import verdict
+from .._convex.layout import join
+from .._convex.model import Point
+from .._convex.optimum import ConvexOptimum
+from .._convex.presolve import presolve
+from .._optimum import AbstractOptimum
+from .._point import Guess, Supplied
 from .._problem.lowering import Lowered
+from .._roots.model import RootModel, RootOptimum, flat
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Status, first_status
-from .base import AbstractSolver, check_settings, tolerance
-from .central_path import warm_start
-from .interior_point import InteriorPoint
-from .newton import Newton
+from .base import MAX_STEPS, AbstractSolver, check_settings, tolerance
+from .interior_point.loop import optimise
+from .interior_point.phases import Warm
+from .newton import solve_root
+
+ROOT_STEPS = 50  # from a point that is near a root, Newton's method needs far fewer
 
 
 class Given(AbstractSolver):
@@ -50,7 +53,7 @@ class Given(AbstractSolver):
     def prepare(self, problem: Lowered, init: Supplied | None) -> tuple[AbstractSolver, Supplied]:
         return replace(self, z=None, nu=None, lam=None), Supplied.checked(problem, "", self.z, self.nu, self.lam)
 
-    def run(self, problem: Lowered, start: Supplied | None) -> AbstractFound:
+    def run(self, problem: Lowered, start: Supplied | None) -> AbstractOptimum:
         assert start is not None
         tol = tolerance(self.tol, problem.dtype, 1e-3, 1e-4)
         return confirm(problem, *start.flattened(problem), tol, self.polish, self.coupling_for(problem))
@@ -58,7 +61,7 @@ class Given(AbstractSolver):
 
 def confirm(
     problem: Lowered, given: Guess, known: Guess, tol: Array, polish: bool, coupling: AbstractCoupling
-) -> AbstractFound:
+) -> AbstractOptimum:
     """Solve from the given point, and accept it if its `known` entries were near enough."""
     check = _confirm_convex if problem.is_convex else _confirm_root
     found, point, near = check(problem, given, known, tol, coupling)
@@ -70,24 +73,26 @@ def confirm(
 
 def _confirm_convex(
     problem: Lowered, given: Guess, known: Guess, tol: Array, coupling: AbstractCoupling
-) -> tuple[ConvexFound, Array, Bool[Array, ""]]:
-    setting = set_up(problem)
-    start, known_y = setting.model.point(given), setting.model.point(known).y
-    found = InteriorPoint().search(setting, warm_start(setting, start, known_y), coupling)
-    exact, units, graph = found.point(found.u), found.units, problem.graph
-    point = Point(start.x, jnp.where(known_y, start.y, exact.y))
+) -> tuple[ConvexOptimum, Array, Bool[Array, ""]]:
+    presolved, graph = presolve(problem), problem.graph
+    program, warm = presolved.program, Warm.of(presolved.program, given, known)
+    found = optimise(presolved, warm, tolerance(None, problem.dtype), MAX_STEPS, coupling)
+    exact, units = found.point(found.u), found.units
+    point = Point(warm.point.x, jnp.where(warm.known, warm.point.y, exact.y))
     distance = jnp.abs(join(point) - found.u) / (jnp.abs(found.u) + join([units.x, units.y]))
     # Where the solution is not unique, a point can be far from the one that was found and still be one.
-    signed = Point(point.x, jnp.where(setting.inequality, jnp.maximum(point.y, 0), point.y))
-    optimal = inspect(setting, signed, units).within(tol) & (graph.max((signed.y - point.y) / units.y) <= tol)
+    signed = Point(point.x, jnp.where(program.cones.interior(), program.cones.projected(point.y), point.y))
+    optimal = verdict.errors(program, program.evaluate(signed), tol).largest <= tol
+    optimal &= graph.max((signed.y - point.y) / units.y) <= tol
     return found, join(point), (graph.max(distance) <= tol) | optimal
 
 
 def _confirm_root(
     problem: Lowered, given: Guess, known: Guess, tol: Array, coupling: AbstractCoupling
-) -> tuple[RootFound, Array, Bool[Array, ""]]:
+) -> tuple[RootOptimum, Array, Bool[Array, ""]]:
     model, graph = RootModel.of(problem), problem.graph
-    found = Newton(max_steps=50).search(model, model.completed(given, known, model.start()), coupling)
+    start = model.completed(given, known, model.start())
+    found = solve_root(model, start, tolerance(None, problem.dtype), ROOT_STEPS, coupling)
     point = jnp.where(flat(known), flat(given), found.u)
     # Huge multipliers must not excuse errors in x, so each entry of z is compared with its like in other blocks.
     z, y = found.guess(jnp.abs(found.u))

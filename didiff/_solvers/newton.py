@@ -4,17 +4,19 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from .._model.found import AbstractFound
-from .._model.guess import Guess, Supplied
-from .._model.roots import RootFound, RootModel, flat
-from .._model.setting import set_up
+from .._convex.presolve import presolve
+from .._loop import select
+from .._optimum import AbstractOptimum
+from .._point import Guess, Supplied
 from .._problem.lowering import Lowered
+from .._roots.model import RootModel, RootOptimum, flat
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Stats, Status, first_status
-from .base import AbstractSolver, check_settings, select, tolerance
-from .central_path import warm_start
-from .interior_point import InteriorPoint
+from .base import MAX_STEPS, AbstractSolver, check_settings, tolerance
+from .interior_point.loop import optimise
+from .interior_point.phases import Warm
 from .root_search import Search, find_root
 
 
@@ -30,29 +32,25 @@ class Newton(AbstractSolver):
     """
 
     tol: Any = None
-    max_steps: int = eqx.field(static=True, default=200)
+    max_steps: int = eqx.field(static=True, default=MAX_STEPS)
     coupling: AbstractCoupling | None = None
 
     def __check_init__(self) -> None:
         check_settings(self.tol, self.max_steps, self.coupling)
 
-    def run(self, problem: Lowered, start: Supplied | None) -> AbstractFound:
-        model, coupling = RootModel.of(problem), self.coupling_for(problem)
-        found = self.search(model, starting_point(model, problem, start), coupling)
+    def run(self, problem: Lowered, start: Supplied | None) -> AbstractOptimum:
+        tol, coupling = tolerance(self.tol, problem.dtype), self.coupling_for(problem)
         if not problem.is_convex:
-            return found
-        # Polishing makes the active set exact. Its verdict on the data also names more causes.
-        setting = set_up(problem)
-        root = warm_start(setting, setting.model.point(found.guess(found.u)), jnp.array(False))
-        polished = InteriorPoint(self.tol, 10).search(setting, root, coupling)
-        status = first_status(
-            (setting.fault != Status.solved, setting.fault), (found.ok, polished.status), otherwise=found.status
-        )
-        return polished.amended(status, found.stats.steps)
+            model = RootModel.of(problem)
+            return solve_root(model, starting_point(model, problem, start), tol, self.max_steps, coupling)
+        # On convex blocks, semismooth Newton steps are those of polishing. Where they fail, the path takes over.
+        presolved = presolve(problem)
+        warm = Warm.at_start(presolved) if start is None else Warm.of(presolved.program, *start.flattened(problem))
+        return optimise(presolved, warm, tol, self.max_steps, coupling)
 
-    def search(self, model: RootModel, start: Guess, coupling: AbstractCoupling) -> RootFound:
-        tol = tolerance(self.tol, model.rhs.dtype, 1e-5, 1e-9)
-        return _conclude(model, find_root(model, start, tol, self.max_steps, coupling), self.max_steps)
+
+def solve_root(model: RootModel, start: Guess, tol: Array, max_steps: int, coupling: AbstractCoupling) -> RootOptimum:
+    return _conclude(model, find_root(model, start, tol, max_steps, coupling), max_steps, coupling)
 
 
 def starting_point(model: RootModel, problem: Lowered, start: Supplied | None) -> Guess:
@@ -65,7 +63,7 @@ def starting_point(model: RootModel, problem: Lowered, start: Supplied | None) -
     return select(model.graph.any(~finite), cold, warm)
 
 
-def _conclude(model: RootModel, end: Search, max_steps: int) -> RootFound:
+def _conclude(model: RootModel, end: Search, max_steps: int, coupling: AbstractCoupling) -> RootOptimum:
     graph, (z, y), inequality = model.graph, end.u, model.is_inequality
     faults = [f.faults(*pair) for f, *pair in zip(model.families, z, graph.gather(y), strict=True)]
     infeasible, concave = (graph.any(jnp.stack(flags)) for flags in zip(*faults, strict=True))
@@ -79,9 +77,9 @@ def _conclude(model: RootModel, end: Search, max_steps: int) -> RootFound:
     )
     norms = model.linear(end.u).row_norms()
     price, slack = norms * y, -model.evaluate(end.u).y / norms
-    held = ~inequality | (price > slack)
-    u = flat(Guess(z, jnp.where(inequality, jnp.where(held, jnp.maximum(y, 0), 0), y)))
+    active = ~inequality | (price > slack)
+    u = flat(Guess(z, jnp.where(inequality, jnp.where(active, jnp.maximum(y, 0), 0), y)))
     nearness = jnp.where(inequality, jnp.maximum(price, slack) / (graph.mean(jnp.abs(u)) + jnp.finfo(u.dtype).tiny), 1)
     stats = Stats(end.steps, end.errors[1], end.errors[0], status == Status.solved, 1 - graph.max(1 - nearness))
     u = jnp.where((status == Status.solved) | (status == Status.out_of_steps), u, flat(model.start()))
-    return RootFound(u, status, stats, model, held, tuple((len(part), part.shape[1]) for part in z))
+    return RootOptimum(u, status, stats, model, active, coupling, tuple((len(part), part.shape[1]) for part in z))

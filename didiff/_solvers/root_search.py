@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.complementarity import complementarity
-from .._model.guess import Guess
-from .._model.residuals import AbstractResidual
-from .._model.roots import Linear, RootModel, factor, flat
-from .._schur.batched import epsilon, matvec
+from .._loop import select
+from .._point import Guess
+from .._roots.complementarity import complementarity
+from .._roots.model import Linear, RootModel, factor, flat
+from .._roots.residuals import AbstractResidual
+from .._schur.batched import matvec
 from .._schur.coupling.base import AbstractCoupling
-from .base import select
+from .._tolerances import Tolerances
 
 MAX_BACKTRACKS = 30
 PATIENCE = 30  # steps that may go by without progress
@@ -48,7 +49,7 @@ def find_root(
     settle: Callable[[Guess], Guess] | None = None,
 ) -> Search:
     """Newton's method. If `settle` solves the blocks at each trial point, only the coupling rows are judged."""
-    graph, eps = model.graph, epsilon(tol)
+    graph, eps = model.graph, Tolerances(tol).eps
     start = start if settle is None else settle(start)
     first, linear = model.evaluate(start), model.linear(start)
     norms = linear.row_norms()
@@ -139,7 +140,9 @@ def _safe_lengths(
 
     def length(family: AbstractResidual, K: Array, z: Array, y: Array, old: Array, d: Array, weight: Array) -> Array:
         expected = weight**2 * matvec(K, d)
-        noise = epsilon(z) ** 0.7 * jnp.sum(jnp.abs(expected) * (jnp.abs(old) + matvec(jnp.abs(K), jnp.abs(z))), 1)
+        noise = Tolerances(z).eps ** 0.7 * jnp.sum(
+            jnp.abs(expected) * (jnp.abs(old) + matvec(jnp.abs(K), jnp.abs(z))), 1
+        )
 
         def halve(state: tuple) -> tuple:
             lengths = state[0]
@@ -156,7 +159,7 @@ def _safe_lengths(
 
 def _errors(linear: Linear, u: Guess, residual: Guess, floor: Array) -> tuple[Array, Array]:
     """The largest residuals of the blocks and of the coupling rows, each relative to the size of its terms."""
-    graph, share = linear.graph, epsilon(floor) ** 0.2
+    graph, share = linear.graph, Tolerances(floor).eps ** 0.2
 
     def padded(part: Array) -> Array:  # An equation whose terms are zero still has rounding error from the rest.
         return jnp.abs(part) + share * (graph.mean(jnp.abs(part).ravel()) + floor)
@@ -164,5 +167,5 @@ def _errors(linear: Linear, u: Guess, residual: Guess, floor: Array) -> tuple[Ar
     sizes = linear.magnitudes().apply(jax.tree.map(padded, u))
     z, y = jax.tree.map(lambda r, size: jnp.where(r == 0, 0, jnp.abs(r) / (size + jnp.abs(r))), residual, sizes)
     # A row that no block touches has only its multiplier to get right.
-    y = jnp.where((sizes.y == 0) & (jnp.abs(residual.y) <= epsilon(floor) * floor), 0, y)
+    y = jnp.where((sizes.y == 0) & (jnp.abs(residual.y) <= Tolerances(floor).eps * floor), 0, y)
     return graph.max(jnp.concatenate([part.ravel() for part in z])), graph.max(y)

@@ -12,7 +12,8 @@ from scipy.sparse import block_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..._problem.graph import Graph
-from ..batched import UNROLLED, add_diagonal, einsum, inverse, inverse_root, pivot_noise
+from ..._tolerances import Tolerances
+from ..batched import UNROLLED, add_diagonal, einsum, inverse, inverse_root
 from .base import MAX_BYTES, AbstractCoupling, CouplingSystem, check_size
 from .dense import Dense
 
@@ -52,7 +53,7 @@ class Banded(AbstractCoupling):
         needed = 3 * -(-graph.size // width) * width**2 * dtype.itemsize
         what = f"{graph.size} coupling rows in a band of width {width}"
         check_size("Banded", what, needed, self.max_bytes, "`Krylov(Overlap(1))`")
-        floor = pivot_noise(system.diagonal) / 2
+        floor = Tolerances(system.diagonal).pivot_noise / 2
 
         def sweep(previous: tuple[Array, Array], blocks: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
             below = _product(blocks[0], previous[1])

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from ..batched import add_diagonal, cholesky, inverse_root, matvec, pivot_noise, pivoted_lu, rmatvec
+from ..._tolerances import Tolerances
+from ..batched import add_diagonal, cholesky, inverse_root, matvec, pivoted_lu, rmatvec
 from .base import MAX_BYTES, AbstractCoupling, CouplingSystem, check_size
 
 # Up to this many rows, inverting the factor costs less than the triangular solves that it saves.
@@ -33,7 +34,7 @@ class Dense(AbstractCoupling):
         size, dtype = system.graph.size, system.diagonal.dtype
         alternative = "`eq_rows` and `ineq_rows` with `Banded()` for a chain or ring, or with `Krylov(Overlap(1))`,"
         check_size("Dense", f"{size} coupling rows", size**2 * dtype.itemsize, self.max_bytes, alternative)
-        matrix, floor = assemble(system)[None], pivot_noise(system.diagonal) / 2
+        matrix, floor = assemble(system)[None], Tolerances(system.diagonal).pivot_noise / 2
         if not system.symmetric:
             factors, order = pivoted_lu(matrix, floor)
             return _Factors(lower=factors[0], order=order[0])

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._problem.graph import Graph
-from ..batched import epsilon
+from ..._tolerances import Tolerances
 from .base import AbstractCoupling, CouplingSystem
-from .overlap import Overlap, checked_tol, reduction, steadying
+from .overlap import Overlap, checked_tol, reduction
 from .projections import Projections, project
 from .window import Frame, Near, Window, plan_frame
 
@@ -50,7 +50,7 @@ class Krylov(AbstractCoupling):
 
     def factor(self, system: CouplingSystem) -> Projections | _Scaled:
         if (overlap := self.preconditioner) is not None:
-            return project(system, overlap.omega, overlap.max_bytes, steadying(system.diagonal))
+            return project(system, overlap.omega, overlap.max_bytes, Tolerances(system.diagonal).projection_shift)
         window = Window.of(system, _own_rows(system.graph))
         return _Scaled(window, window.main_diagonal())
 
@@ -126,7 +126,7 @@ def _bicgstab(operator: Operator, precondition: Operator, window: Window, last: 
     residual = half - weight * bent
     next_rho, norm, reference = window.dots((shadow, residual), (residual, residual), (shadow, shadow))
     direction = residual + _ratio(next_rho * alpha, rho * weight) * (direction - weight * image)
-    broken = jnp.abs(next_rho) <= epsilon(rho) * jnp.sqrt(norm * reference)
+    broken = jnp.abs(next_rho) <= Tolerances(rho).eps * jnp.sqrt(norm * reference)
     y = last.y + alpha * first + weight * second
     return _Step(y, residual, jnp.sqrt(norm), direction, shadow, jnp.where(broken, 0, next_rho))
 

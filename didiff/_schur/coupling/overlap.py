@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..batched import epsilon
+from ..._tolerances import Tolerances
 from .base import MAX_BYTES, AbstractCoupling, CouplingSystem
 from .projections import Projections, project
 from .window import Near
@@ -45,7 +45,8 @@ class Overlap(AbstractCoupling):
             raise ValueError("`Overlap` runs exactly `steps` rounds or until `tol`, so give only one of them.")
 
     def factor(self, system: CouplingSystem) -> Projections:
-        return project(system, self.omega, self.max_bytes, 0 if self.truncated else steadying(system.diagonal))
+        shift = 0 if self.truncated else Tolerances(system.diagonal).projection_shift
+        return project(system, self.omega, self.max_bytes, shift)
 
     def solve(self, state: Projections, rhs: Array, transpose: bool) -> Array:
         window = state.window
@@ -84,12 +85,7 @@ def checked_tol(tol: Any, name: str = "tol") -> Any:
 
 def reduction(tol: Any, rhs: Array) -> Array:
     """That factor, or else the default for the precision."""
-    return jnp.asarray(epsilon(rhs) ** 0.6 if tol is None else tol, rhs.dtype)
-
-
-def steadying(array: Array) -> float:
-    """A shift of the projections that keeps dependent rows from amplifying rounding. It moves no fixed point."""
-    return epsilon(array) ** 0.5
+    return jnp.asarray(Tolerances(rhs).reduction if tol is None else tol, rhs.dtype)
 
 
 class _Round(NamedTuple):
@@ -103,7 +99,7 @@ class _Round(NamedTuple):
 
 def _converge(projections: Projections, rhs: Near, tol: Array, transpose: bool) -> Near:
     """Rounds until the residual is small or no longer changes. If they diverge the result is NaN."""
-    window, eps = projections.window, epsilon(rhs)
+    window, small = projections.window, Tolerances(rhs)
     (size,) = window.norms(rhs)
 
     def advance(state: _Round) -> _Round:
@@ -111,11 +107,11 @@ def _converge(projections: Projections, rhs: Near, tol: Array, transpose: bool) 
         residual = rhs - window.apply(y, transpose)
         norm, change, extent = window.norms(residual, residual - state.residual, y)
         # What dependent rows cannot meet stays in the residual. That is for the caller to judge.
-        settled = (norm <= tol * size + 4 * eps * extent) | (change <= eps**0.5 * norm)
+        settled = (norm <= tol * size + 4 * small.eps * extent) | (change <= small.negligible * norm)
         return _Round(y, residual, norm, jnp.minimum(norm, state.least), settled & jnp.isfinite(norm), state.taken + 1)
 
     def unfinished(state: _Round) -> Array:
-        return ~state.settled & (state.taken < MAX_ROUNDS) & (eps * state.norm < size)
+        return ~state.settled & (state.taken < MAX_ROUNDS) & (small.eps * state.norm < size)
 
     end = lax.while_loop(unfinished, advance, _Round(jnp.zeros_like(rhs), rhs, size, size, size == 0, jnp.array(0)))
     diverged = ~end.settled & ((end.norm > jnp.maximum(size, 10 * end.least)) | ~jnp.isfinite(end.norm))

@@ -21,7 +21,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._problem.graph import Graph
-from ..batched import add_diagonal, inner, inverse, inverse_root, matvec, pivot_noise, rmatvec
+from ..._tolerances import Tolerances
+from ..batched import add_diagonal, inner, inverse, inverse_root, matvec, rmatvec
 from .base import CouplingSystem, check_size
 from .neighbourhoods import NOWHERE, entries, layers, look_up, nodes_of, product, ranks, table
 from .window import Frame, Near, Post, Window, by_device, on_device, plan_frame, take
@@ -102,7 +103,7 @@ def _assemble(chunk: _Tables, terms: list[Array], diagonal: Near) -> Float[Array
 def _inner_rows(blocks: Array, own: int, symmetric: bool) -> Float[Array, "nodes own reach"]:
     """The first `own` rows of each inverse. P_l^-1 is `left`' `left`, or just `left` if S is not symmetric."""
     count, width = blocks.shape[2:4]
-    floor, identity = pivot_noise(blocks) / 2, jnp.eye(width, dtype=blocks.dtype)[None]
+    floor, identity = Tolerances(blocks).pivot_noise / 2, jnp.eye(width, dtype=blocks.dtype)[None]
 
     def inwards(update: Array, layer: Array) -> tuple[Array, tuple[Array, Array]]:
         below, pivot, above = layer[0], layer[1] - update, layer[2]

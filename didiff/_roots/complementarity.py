@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .._tolerances import Tolerances
+
 
 @jax.jit
 def complementarity(a: ArrayLike, b: ArrayLike) -> Array:
@@ -15,7 +17,7 @@ def complementarity(a: ArrayLike, b: ArrayLike) -> Array:
     dtype = jnp.result_type(a, b, float)
     a, b = jnp.broadcast_arrays(jnp.asarray(a, dtype), jnp.asarray(b, dtype))
     size = jnp.abs(a) + jnp.abs(b)
-    smooth = (size > jnp.finfo(dtype).eps ** 0.5) & jnp.isfinite(size)
+    smooth = (size > Tolerances(size).negligible) & jnp.isfinite(size)
     u, v = jnp.where(smooth, a, 1), jnp.where(smooth, b, 1)
     norm = jnp.hypot(u, v)
     # For a positive sum the difference would cancel, and this quotient equals it.

@@ -6,11 +6,12 @@ the lower bounds and the upper bounds, in this order. Every constraint reads c(x
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._problem.graph import Graph
 from .._problem.packing import split
@@ -19,14 +20,17 @@ from .._schur.convex_factor import Derivatives
 
 Primal = Float[Array, " variables"]
 Dual = Float[Array, " constraints"]
+Mask = Bool[Array, " constraints"]
 Rows = Float[Array, " rows"]  # the constraints that are no bounds
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Attributes:
-    sizes: the number of variables, equalities and inequalities in a block of each family.
-    bounded: whether any family has lower bounds, and upper bounds.
+    """Where each family's entries are in those vectors.
+
+    Attributes:
+        sizes: the number of variables, equalities and inequalities in a block of each family.
+        bounded: whether any family has lower bounds, and upper bounds.
     """
 
     graph: Graph
@@ -40,6 +44,16 @@ class Layout:
     @property
     def variables(self) -> int:
         return sum(count * n for count, (n, _, _) in zip(self.counts, self.sizes, strict=True))
+
+    @property
+    def no_rows(self) -> Bool[Array, " rows"]:
+        local = sum(count * (eq + ineq) for count, (_, eq, ineq) in zip(self.counts, self.sizes, strict=True))
+        return jnp.zeros(local + self.graph.size, bool)
+
+    def row_total(self, rows: Rows) -> Float[Array, ""]:
+        """A sum in which each coupling row counts once, on however many devices."""
+        copies = jnp.where(jnp.arange(len(rows)) < len(rows) - self.graph.size, 1, self.graph.devices)
+        return self.graph.reduce([rows / copies.astype(rows.dtype) if self.graph.devices > 1 else rows])[0]
 
     def blocks(self, x: Primal) -> list[Float[Array, "N n"]]:
         """Each family's variables."""
@@ -55,6 +69,14 @@ class Layout:
         """For each family, the entries of its local rows and of the coupling rows that its blocks touch."""
         local, coupling = self.families(rows)
         return list(zip(local, self.graph.gather(coupling), strict=True))
+
+    def spread(self, values: Float[Array, " blocks"]) -> Primal:
+        """Each block's value at each of its variables."""
+        parts = zip(split(values, self.counts), self.sizes, strict=True)
+        return join([jnp.broadcast_to(part[:, None], (len(part), n)) for part, (n, _, _) in parts])
+
+    def block_sums(self, x: Primal) -> Float[Array, " blocks"]:
+        return join([part.sum(1) for part in self.blocks(x)])
 
     def split(self, y: Dual) -> tuple[Rows, Primal, Primal]:
         """The rows, the lower bounds and the upper bounds. Bounds that the problem lacks are zero."""
@@ -73,6 +95,7 @@ class Jacobian(eqx.Module):
 
     families: tuple[Derivatives, ...]
     layout: Layout = eqx.field(static=True)
+    seldom: bool = eqx.field(static=True, default=False)  # whether its products should be quick to compile, not to run
 
     @property
     def curvature(self) -> Primal:
@@ -80,24 +103,25 @@ class Jacobian(eqx.Module):
         pairs = zip(self.layout.counts, self.families, strict=True)
         return join([jnp.broadcast_to(f.curvature, (count, f.curvature.shape[1])) for count, f in pairs])
 
-    def bend(self, x: Primal) -> Primal:
+    def hvp(self, x: Primal) -> Primal:
         """The Hessian times x."""
-        return join([f.bend(part) for f, part in zip(self.families, self.layout.blocks(x), strict=True)])
+        return join([f.hvp(part, self.seldom) for f, part in zip(self.families, self.layout.blocks(x), strict=True)])
 
-    def push(self, x: Primal) -> Rows:
+    def jvp(self, x: Primal) -> Rows:
         """J x."""
         pairs = list(zip(self.families, self.layout.blocks(x), strict=True))
-        coupling = self.layout.graph.scatter([matvec(f.coupling, part) for f, part in pairs])
-        return join([*(matvec(f.local, part) for f, part in pairs), coupling])
+        coupling = self.layout.graph.scatter([matvec(f.coupling, part, self.seldom) for f, part in pairs])
+        return join([*(matvec(f.local, part, self.seldom) for f, part in pairs), coupling])
 
-    def pull(self, y: Rows) -> Primal:
+    def vjp(self, y: Rows) -> Primal:
         """J' y."""
         pairs = zip(self.families, self.layout.multipliers(y), strict=True)
-        return join([rmatvec(f.local, local) + rmatvec(f.coupling, shares) for f, (local, shares) in pairs])
+        product = partial(rmatvec, seldom=self.seldom)
+        return join([product(f.local, local) + product(f.coupling, shares) for f, (local, shares) in pairs])
 
     def map(self, function: Callable[[Array], Array]) -> "Jacobian":
-        """With a function applied to every matrix."""
-        return jax.tree.map(function, self)
+        """With a function applied to every matrix, for the few products that measure sizes."""
+        return Jacobian(jax.tree.map(function, self.families), self.layout, seldom=True)
 
 
 def join(parts: Sequence[Array]) -> Float[Array, " size"]:

@@ -6,16 +6,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._convex.layout import cut, join
+from .._optimum import AbstractOptimum
+from .._point import Guess
 from .._problem.graph import Graph
 from .._problem.lowering import Lowered
 from .._schur.batched import matvec, rmatvec
 from .._schur.coupling.base import AbstractCoupling
 from .._schur.elimination import CouplingRows, eliminate
 from .._schur.general_factor import BlockJacobians, factor_blocks
-from .._schur.refine import AbstractSystem, Vector, damping
-from .found import AbstractFound
-from .guess import Guess
-from .layout import cut, join
+from .._schur.refine import AbstractSystem, Vector
+from .._tolerances import Tolerances
 from .residuals import AbstractResidual, residual_of
 
 Rows = Float[Array, " rows"]
@@ -138,21 +139,22 @@ def factor(linear: Linear, a: Rows, b: Rows, softness: Array | float, coupling: 
     return RootSystem(elimination, linear.families, a, b)
 
 
-class RootFound(AbstractFound):
-    """The coupling rows that are `held` are equalities, and the others have no multiplier."""
+class RootOptimum(AbstractOptimum):
+    """The coupling rows that are `active` are equalities, and the others have no multiplier."""
 
     model: RootModel
-    held: Bool[Array, " rows"]
+    active: Bool[Array, " rows"]
+    coupling: AbstractCoupling
     shapes: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
     def residual(self, problem: Lowered, u: Vector) -> Vector:
         guess = self.guess(u)
         local, excess = RootModel.of(problem).evaluate(guess)
-        return flat(Guess(local, jnp.where(self.held, excess, -guess.y)))
+        return flat(Guess(local, jnp.where(self.active, excess, -guess.y)))
 
-    def system(self, coupling: AbstractCoupling) -> RootSystem:
-        a = self.held.astype(self.u.dtype)
-        return factor(self.model.linear(self.guess(self.u)), a, 1 - a, damping(a), coupling)
+    def system(self, coupling: AbstractCoupling | None) -> RootSystem:
+        a = self.active.astype(self.u.dtype)
+        return factor(self.model.linear(self.guess(self.u)), a, 1 - a, Tolerances(a).damping, coupling or self.coupling)
 
     def guess(self, u: Vector) -> Guess:
         return unflat(u, list(self.shapes), self.model.graph)

@@ -10,17 +10,16 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.families import AbstractFamily, FunctionFamily
 from .._problem.packing import ravel, stack_rows
-from .._schur.batched import epsilon, matvec, rmatvec
+from .._schur.batched import matvec, rmatvec
 from .._schur.convex_factor import Derivatives
+from .._tolerances import Tolerances
 
 Variables = Float[Array, "N n"]
 Multipliers = tuple[Float[Array, "N m"], Float[Array, "#N r"]]  # of the local rows, and of the coupling rows
 
 
-class AbstractPiece(eqx.Module):
-    """Attributes:
-    x0: the user's start, which may lie outside the bounds.
-    """
+class AbstractFunctions(eqx.Module):
+    """The objective, the rows and the bounds. `x0` is the user's start, which may lie outside the bounds."""
 
     x0: Float[Array, "1 n"]
     lower: Float[Array, "#N n"] | None
@@ -59,7 +58,7 @@ class AbstractPiece(eqx.Module):
         return jnp.where(self.x0 <= lower + clearance(lower), lower + depth(lower), x)
 
 
-class Quadratic(AbstractPiece):
+class Quadratic(AbstractFunctions):
     """A quadratic objective and affine rows: constant `matrices`, and the values at x = 0."""
 
     matrices: Derivatives
@@ -67,12 +66,8 @@ class Quadratic(AbstractPiece):
     rows: Float[Array, "#N m"]
     terms: Float[Array, "#N r"] | None = None
 
-    def start(self, count: int) -> Variables:
-        # There is no domain to stay inside, and a start on a bound assumes nothing about units.
-        return jnp.clip(self.x0, *self.box((count, self.x0.shape[1])))
-
     def objective(self, x: Variables) -> Array:
-        return jnp.sum(x * (self.matrices.bend(x) / 2 + self.q), axis=1)
+        return jnp.sum(x * (self.matrices.hvp(x) / 2 + self.q), axis=1)
 
     def constraints(self, x: Variables) -> tuple[Array, Array]:
         terms = matvec(self.matrices.coupling, x)
@@ -80,13 +75,18 @@ class Quadratic(AbstractPiece):
 
     def slopes(self, x: Variables, y: Multipliers) -> tuple[Variables, Variables]:
         reaction = rmatvec(self.matrices.local, y[0]) + rmatvec(self.matrices.coupling, y[1])
-        return self.matrices.bend(x) + self.q, reaction
+        return self.matrices.hvp(x) + self.q, reaction
 
     def derivatives(self, x: Variables, y: Multipliers) -> Derivatives:
         return self.matrices
 
+    def at_origin(self, count: int) -> list[Array]:
+        """The gradient, the local rows and the coupling terms at x = 0."""
+        terms = jnp.zeros(self.matrices.coupling.shape[:2], self.q.dtype) if self.terms is None else self.terms
+        return [jnp.broadcast_to(part, (count, part.shape[1])) for part in (self.q, self.rows, terms)]
 
-class Smooth(AbstractPiece):
+
+class Smooth(AbstractFunctions):
     """The user's functions, differentiated by JAX."""
 
     family: FunctionFamily
@@ -105,16 +105,21 @@ class Smooth(AbstractPiece):
         if self.lower is None or self.upper is None:
             return found
         # A variable that is fixed at the edge of its domain may have infinite curvature, which does not matter.
-        fixed, hessian = self.lower == self.upper, found.hessian
+        fixed, hessian = self.lower >= self.upper, found.hessian
         fixed = fixed if hessian.ndim == 2 else fixed[:, :, None] | fixed[:, None, :]
         return Derivatives(jnp.where(fixed & ~jnp.isfinite(hessian), 0, hessian), found.local, found.coupling)
 
     def expanded(self, count: int) -> Quadratic:
-        """The same piece as arrays, if its family is quadratic."""
+        """The same functions as arrays, if its family is quadratic."""
         family, (n, eq, ineq) = self.family, self.family.sizes
         x, *y = (jnp.zeros((count, size), family.dtype) for size in (n, eq + ineq, sum(family.widths)))
         matrices, q = family.each(self._derivatives, x, *y), family.each(self._slopes, x, *y)[0]
         return Quadratic(self.x0, self.lower, self.upper, matrices, q, *family.each(family.constraints, x))
+
+    def equality_slopes(self, x: Variables) -> Float[Array, "N equalities n"]:
+        """The Jacobian of the local and the coupling equalities."""
+        local, terms = self.family.each(jax.jacfwd(self.family.constraints, 1), self._inside(x))
+        return stack_rows([local[:, : self.family.sizes[1]], terms[:, : self.family.widths[0]]])
 
     def _slopes(self, p: PyTree, x: Array, *y: Array) -> tuple[Array, Array]:
         (reaction,) = jax.vjp(lambda x: self.family.constraints(p, x), x)[1](y)
@@ -140,11 +145,11 @@ class Smooth(AbstractPiece):
 
 def clearance(bound: Array) -> Array:
     """How near to a bound a function may be evaluated."""
-    eps = epsilon(bound)
-    return jnp.where(jnp.isfinite(bound), 2 * eps * jnp.abs(bound), 0) + eps**2
+    small = Tolerances(bound)
+    return jnp.where(jnp.isfinite(bound), 2 * small.eps * jnp.abs(bound), 0) + small.rigid
 
 
-def piece_of(family: AbstractFamily) -> AbstractPiece:
+def functions_of(family: AbstractFamily) -> AbstractFunctions:
     """A convex family as a differentiable function of its data."""
     if isinstance(family, FunctionFamily):
         return Smooth(ravel(family.x0, family.dtype)[None], family.bound("lower"), family.bound("upper"), family)

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._convex.assumptions import has_negative_curvature
+from .._convex.functions import AbstractFunctions, functions_of
+from .._convex.presolve import compare_bounds
 from .._problem.families import AbstractFamily, ResidualFamily
 from .._problem.packing import ravel, split, stack_rows
-from .._schur.batched import add_diagonal, epsilon, matvec
+from .._schur.batched import add_diagonal, matvec
 from .._schur.general_factor import BlockJacobians
+from .._tolerances import Tolerances
 from .complementarity import complementarity
-from .pieces import AbstractPiece, piece_of
-from .setting import has_negative_curvature
 
 Blocks = Float[Array, "N k"]
 Shares = Float[Array, "#N r"]
@@ -79,23 +81,23 @@ class UserResidual(AbstractResidual):
 class ConvexResidual(AbstractResidual):
     """The optimality conditions of convex blocks. z is x, then the multipliers of the rows and of both bounds."""
 
-    piece: AbstractPiece
+    functions: AbstractFunctions
     sizes: tuple[int, int, int] = eqx.field(static=True)
 
     def start(self, count: int) -> Blocks:
         n, eq, ineq = self.sizes
-        return jnp.pad(self.piece.start(count), ((0, 0), (0, eq + ineq + 2 * n)))
+        return jnp.pad(self.functions.start(count), ((0, 0), (0, eq + ineq + 2 * n)))
 
     def evaluate(self, z: Blocks, y: Shares) -> tuple[Blocks, Array]:
         x, rows, lower, upper = self._parts(z)
-        gradient, reaction = self.piece.slopes(x, (rows, y))
+        gradient, reaction = self.functions.slopes(x, (rows, y))
         c, terms = self._constraints(x)
         return stack_rows([gradient + reaction - lower + upper, self._conditions(z[:, x.shape[1] :], c)]), terms
 
     def jacobians(self, z: Blocks, y: Shares) -> BlockJacobians:
         (count, k), n = z.shape, self.sizes[0]
         x, rows, _, _ = self._parts(z)
-        derivatives, identity = self.piece.derivatives(x, (rows, y)), jnp.eye(n, dtype=z.dtype)[None]
+        derivatives, identity = self.functions.derivatives(x, (rows, y)), jnp.eye(n, dtype=z.dtype)[None]
         hessian = derivatives.hessian
         hessian = hessian[:, :, None] * identity if hessian.ndim == 2 else hessian
         J = stack_rows([derivatives.local, -identity, identity])
@@ -109,38 +111,38 @@ class ConvexResidual(AbstractResidual):
         return BlockJacobians(K, C.mT, C)
 
     def objective(self, z: Blocks) -> Array:
-        return self.piece.objective(self._parts(z)[0])
+        return self.functions.objective(self._parts(z)[0])
 
     def completed(self, z: Blocks, known: Array, earlier: Blocks) -> Blocks:
         # Multipliers enter linearly, so all that matters is to give one to exactly the constraints that x touches.
         n, eq, _ = self.sizes
         x, rows, _, _ = self._parts(z)
-        J = jnp.abs(self.piece.derivatives(x, (rows, jnp.zeros_like(self._constraints(x)[1]))).local)
+        J = jnp.abs(self.functions.derivatives(x, (rows, jnp.zeros_like(self._constraints(x)[1]))).local)
         size = jnp.abs(x) + jnp.abs(x).mean()
-        touched = -self._constraints(x)[0] <= epsilon(z) ** 0.35 * stack_rows([matvec(J, size), size, size])
+        touched = -self._constraints(x)[0] <= Tolerances(z).touching * stack_rows([matvec(J, size), size, size])
         estimate = jnp.where(touched, jnp.where(earlier[:, n:] > 0, earlier[:, n:], 1), 0)
         return jnp.where(known, z, stack_rows([earlier[:, : n + eq], estimate[:, eq:]]))
 
     def confined(self, old: Blocks, new: Blocks) -> Blocks:
-        x, (lower, upper) = self._parts(old)[0], self.piece.box(self._parts(old)[0].shape)
-        if not hasattr(self.piece, "family") or self.piece.family.quadratic:
+        x, (lower, upper) = self._parts(old)[0], self.functions.box(self._parts(old)[0].shape)
+        if not hasattr(self.functions, "family") or self.functions.family.quadratic:
             return new
         inside = jnp.clip(self._parts(new)[0], lower + 0.01 * _finite(x - lower), upper - 0.01 * _finite(upper - x))
         return new.at[:, : self.sizes[0]].set(inside)
 
     def faults(self, z: Blocks, y: Shares) -> tuple[Array, Array]:
         x, rows, _, _ = self._parts(z)
-        (lower, upper), derivatives = self.piece.box(x.shape), self.piece.derivatives(x, (rows, y))
-        typical = jnp.broadcast_to(jnp.abs(derivatives.curvature).mean() + epsilon(z) ** 2, x.shape)
-        crossed = (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
-        return crossed.any(), has_negative_curvature(derivatives, typical)
+        (lower, upper), derivatives = self.functions.box(x.shape), self.functions.derivatives(x, (rows, y))
+        small = Tolerances(z)
+        noise = jnp.broadcast_to(small.exact * jnp.abs(derivatives.curvature).mean() + small.rigid, x.shape)
+        return compare_bounds(lower, upper)[1].any(), has_negative_curvature(derivatives, noise)
 
     def _parts(self, z: Blocks) -> list[Array]:
         n, eq, ineq = self.sizes
         return split(z, [n, eq + ineq, n, n])
 
     def _constraints(self, x: Array) -> tuple[Array, Array]:
-        (rows, terms), (lower, upper) = self.piece.constraints(x), self.piece.box(x.shape)
+        (rows, terms), (lower, upper) = self.functions.constraints(x), self.functions.box(x.shape)
         return stack_rows([rows, lower - x, x - upper]), terms
 
     def _conditions(self, y: Array, c: Array) -> Array:
@@ -155,4 +157,4 @@ def _finite(array: Array) -> Array:
 def residual_of(family: AbstractFamily) -> AbstractResidual:
     if isinstance(family, ResidualFamily):
         return UserResidual(family)
-    return ConvexResidual(piece_of(family), family.sizes)  # type: ignore[attr-defined]
+    return ConvexResidual(functions_of(family), family.sizes)  # type: ignore[attr-defined]

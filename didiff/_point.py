@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.families import AbstractConvexFamily, AbstractFamily
-from .._problem.lowering import Lowered
-from .._problem.packing import Packing, ravel
-from .._solution import Local
+from ._problem.families import AbstractConvexFamily, AbstractFamily
+from ._problem.lowering import Lowered
+from ._problem.packing import Packing, ravel
+from ._solution import Local
 
 
 class Guess(NamedTuple):

@@ -1,0 +1,102 @@
+"""Checks that the user's functions are convex and smooth. Only for a quadratic problem are they proofs."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._schur.batched import add_diagonal, diagonal
+from .._schur.convex_factor import Derivatives
+from .._tolerances import Tolerances
+from .functions import Smooth
+from .layout import Jacobian, Primal
+from .model import ConvexModel, Point
+from .program import Linearisation, Program
+from .scaling import Units
+
+INDEFINITE = 1e-4  # relative to the diagonal. Computed covariances are often this far from semidefinite.
+HALVINGS = 8  # of an interval, over which the change in a continuous slope shrinks 256 times
+JUMP = 0.2  # the share of that change which must be left for a corner. A tie takes the mean slope, and so half.
+
+
+def is_concave(jacobian: Jacobian, noise: Primal) -> Bool[Array, ""]:
+    """Whether some block's Hessian has a negative direction that rounding, or this much `noise`, cannot explain."""
+    layout = jacobian.layout
+    return layout.graph.any(jnp.stack(list(map(has_negative_curvature, jacobian.families, layout.blocks(noise)))))
+
+
+def curvature_noise(model: ConvexModel, gradient: Primal, units: Units) -> Primal:
+    """On a linear tail the curvature is a difference that cancels, whose terms only the slope hints at."""
+    small = Tolerances(gradient)
+    if model.is_quadratic:
+        return small.exact * units.curvature
+    return small.negligible * (units.curvature + jnp.abs(gradient))
+
+
+def has_negative_curvature(derivatives: Derivatives, noise: Float[Array, "N n"]) -> Bool[Array, ""]:
+    hessian = derivatives.hessian
+    noise = noise.max(0, keepdims=True) if len(hessian) == 1 else noise
+    if hessian.ndim == 2:
+        return jnp.any(hessian < -noise)
+    shifted = add_diagonal(hessian, INDEFINITE * jnp.abs(diagonal(hessian)) + noise)
+    # A Hessian that is not finite is another fault. It does not count here.
+    pivots = diagonal(lax.linalg.cholesky(jnp.where(jnp.isfinite(shifted), shifted, 0), symmetrize_input=False))
+    return jnp.any(~(pivots > 0) & jnp.isfinite(hessian.sum((1, 2)))[:, None])
+
+
+def has_curved_equality(model: ConvexModel, start: Primal, end: Primal) -> Bool[Array, ""]:
+    """Whether the slopes of an equality differ between the start, the end and a point near the end."""
+    layout, curved = model.layout, [jnp.array(False)]
+    points = jnp.stack([start, end, end + irregular(end) * (1 + jnp.abs(end))])
+    for index, functions in enumerate(model.families):
+        if not isinstance(functions, Smooth) or functions.family.affine_equalities:
+            continue
+        slopes = jax.vmap(lambda x: functions.equality_slopes(layout.blocks(x)[index]))(points)  # noqa: B023
+        size = jnp.abs(slopes).max((0, 3), keepdims=True, initial=0)
+        curved.append(jnp.any(jnp.abs(slopes - slopes[:1]) > Tolerances(end).negligible * size))
+    return layout.graph.any(jnp.stack(curved))
+
+
+class _Bracket(NamedTuple):
+    """For each block an interval on a line, and the slope of the Lagrangian at its ends."""
+
+    low: Array
+    high: Array
+    at_low: Array
+    at_high: Array
+
+
+def has_corner(program: Program, at: Linearisation, reach: Primal, units: Units) -> Bool[Array, ""]:
+    """Whether the slope of some block's Lagrangian jumps within `reach` of the point, or within rounding of it."""
+    model, layout, (x, y), small = program.model, program.layout, at.point, Tolerances(reach)
+    lower, upper = model.box()
+    room = jnp.maximum(jnp.minimum(x - lower, upper - x) / 2, 0)
+    line = jnp.clip(reach + 2**HALVINGS * small.eps * irregular(x) * (jnp.abs(x) + units.x), -room, room)
+
+    def slopes(where: Array) -> Array:
+        return layout.block_sums(line * model.evaluate(Point(x + layout.spread(where) * line, y)).stationarity)
+
+    def halve(_: Array, bracket: _Bracket) -> _Bracket:
+        # Off centre, since the slope of a norm is undefined at its very tip.
+        middle = 0.49 * bracket.low + 0.51 * bracket.high
+        at_middle = slopes(middle)
+        upward = jnp.abs(bracket.at_high - at_middle) > jnp.abs(at_middle - bracket.at_low)
+        halves = bracket._replace(low=middle, at_low=at_middle), bracket._replace(high=middle, at_high=at_middle)
+        return _Bracket(*map(jnp.where, [upward] * 4, *halves))
+
+    ends = jnp.ones((2, sum(layout.counts)), x.dtype).at[0].set(-1)
+    first = _Bracket(*ends, *lax.map(slopes, ends))
+    last = lax.fori_loop(0, HALVINGS, halve, first)
+    noise = small.negligible * layout.block_sums(jnp.abs(line) * (jnp.abs(at.gradient) + units.gradient))
+    jumps = jnp.abs(last.at_high - last.at_low) > JUMP * jnp.abs(first.at_high - first.at_low) + noise
+    # Right on the tip of a norm the value is finite and the slope is not.
+    undefined = jnp.isnan(layout.block_sums(at.stationarity)) & jnp.isfinite(model.costs(x) + first.at_high)
+    return program.graph.any(jumps | undefined)
+
+
+def irregular(like: Primal) -> Primal:
+    """Fixed numbers of about one in size and of either sign, for a direction that no symmetry is blind to."""
+    wave = jnp.sin(2.4 * (1 + jnp.arange(len(like), dtype=like.dtype)))
+    return (wave + jnp.sign(wave)) / 2

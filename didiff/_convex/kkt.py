@@ -1,0 +1,163 @@
+"""The linear system of a step along the path, of polishing, and of the derivative of a convex problem.
+
+    [ H   J' ] [ dx ]   [ force  ]
+    [ J  -D  ] [ dy ] = [ target ]
+
+The compliance D is slack over multiplier at an interior point, and zero for a constraint that holds with equality.
+A constraint that is not `active` drops out: its row reads -dy * unit = target.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._schur.convex_factor import FoldedFactor, Reduced, Wide, factor_rows, fold, reduce, should_fold
+from .._schur.coupling.base import AbstractCoupling
+from .._schur.elimination import AbstractLocalFactor, CouplingRows, Elimination, eliminate
+from .._schur.refine import AbstractSystem, Vector
+from .._tolerances import Tolerances
+from .functions import Quadratic
+from .layout import Dual, Jacobian, Mask, Primal, join
+from .model import ConvexModel, Point
+from .scaling import Units
+
+
+class Constants(eqx.Module):
+    """What never changes in one family's factors.
+
+    Attributes:
+        reduced: the family with its variables eliminated, if neither bounds nor functions change that.
+        wide: its coupling Jacobian as one matrix, if that is faster.
+        diagonal: whether anything is ever added to the diagonal of its Hessian.
+    """
+
+    reduced: Reduced | None
+    wide: Wide | None
+    diagonal: bool = eqx.field(static=True)
+
+
+def constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> tuple[Constants, ...]:
+    layout = model.layout
+
+    def constants(index: int, typical: Array) -> Constants:
+        family, derivatives, (n, _, ineq) = model.families[index], jacobian.families[index], layout.sizes[index]
+        uniform = layout.graph.is_uniform(index)
+        diagonal = not model.is_quadratic or family.lower is not None or family.upper is not None
+        reduced = None if diagonal or should_fold(n, ineq) else reduce(derivatives, None, typical, uniform)
+        wide = isinstance(family, Quadratic) and uniform and derivatives.hessian.ndim == 2
+        return Constants(
+            reduced, Wide.of(derivatives.coupling) if wide and len(derivatives.coupling) > 1 else None, diagonal
+        )
+
+    return tuple(constants(*pair) for pair in enumerate(layout.blocks(units.curvature)))
+
+
+class Matrix(NamedTuple):
+    """The matrix above."""
+
+    jacobian: Jacobian
+    active: Mask
+    compliance: Dual
+    units: Units
+
+    @property
+    def curvature(self) -> Primal:
+        """A size of the Hessian's diagonal that is never zero."""
+        return self.units.curvature + jnp.abs(self.jacobian.curvature)
+
+    @property
+    def stiffness(self) -> tuple[Primal, Primal]:
+        """One over the compliance of the lower and of the upper bounds, which are eliminated first."""
+        layout, least = self.jacobian.layout, Tolerances(self.compliance).rigid / self.curvature
+        pairs = zip(layout.split(self.active)[1:], layout.split(self.compliance)[1:], strict=True)
+        low, high = (jnp.where(active, 1 / jnp.maximum(compliance, least), 0) for active, compliance in pairs)
+        return low, high
+
+    @property
+    def loosest(self) -> Dual:
+        """The compliance with which the factors leave a row out."""
+        return self.units.compliance / Tolerances(self.compliance).rigid
+
+
+def factor(
+    matrix: Matrix,
+    damping: Array,
+    proximal: Primal | None,
+    constants: tuple[Constants, ...],
+    coupling: AbstractCoupling,
+) -> Elimination:
+    """Factor the matrix, with `damping` units of compliance added to its rows and `proximal` to its curvature."""
+    layout, units = matrix.jacobian.layout, matrix.units
+    damped = matrix.compliance + damping / jnp.maximum(units.balance, 1) * units.compliance
+    damped = jnp.where(matrix.active, jnp.minimum(damped, matrix.loosest), matrix.loosest)
+    local, coupled = layout.families(layout.split(damped)[0])
+    local_units, coupled_units = layout.families(layout.split(units.compliance)[0])
+    added = layout.blocks(jnp.add(*matrix.stiffness) + (0 if proximal is None else proximal))
+    typical = layout.blocks(units.balance * units.curvature)
+
+    def local_factor(index: int) -> AbstractLocalFactor:
+        derivatives, known, (n, eq, ineq) = matrix.jacobian.families[index], constants[index], layout.sizes[index]
+        rows, row_units, uniform = local[index], local_units[index], layout.graph.is_uniform(index)
+        diagonal = added[index] if known.diagonal else None
+        if not should_fold(n, ineq):
+            reduced = known.reduced or reduce(derivatives, diagonal, typical[index], uniform, known.wide)
+            return factor_rows(reduced, rows, row_units)
+        weights: Array = 1 / jnp.maximum(rows, Tolerances(rows).folded_damping * row_units)[:, eq:]
+        derivatives, G = fold(derivatives, eq, weights)
+        rest = factor_rows(reduce(derivatives, diagonal, typical[index], uniform), rows[:, :eq], row_units[:, :eq])
+        return FoldedFactor(rest, G, weights)
+
+    blocks = [local_factor(index) for index in range(len(constants))]
+    return eliminate(layout.graph, blocks, CouplingRows(coupled, coupled_units), coupling)
+
+
+class KKTSystem(AbstractSystem):
+    """The matrix with its factors. It is symmetric, and acts on dx and dy laid end to end."""
+
+    matrix: Matrix
+
+    def step(self, force: Primal, target: Dual, transpose: bool = False) -> tuple[Point, Dual]:
+        """One solve with the factors, for a target that is zero where a constraint is not active.
+
+        For those constraints it also gives the change in c, which the factors hold as a tiny multiplier.
+        """
+        matrix, layout = self.matrix, self.matrix.jacobian.layout
+        (low, high), (rows, lower, upper) = matrix.stiffness, layout.split(target)
+        local, coupling = layout.families(rows)
+        pairs = list(zip(layout.blocks(force - low * lower + high * upper), local, strict=True))
+        blocks, y = self.elimination.solve(pairs, coupling, transpose)
+        dx, dy = join([x for x, _ in blocks]), join([*(rows for _, rows in blocks), y])
+        dc = layout.join(dy * layout.split(matrix.loosest)[0], -dx, dx)
+        dy = layout.join(jnp.where(layout.split(matrix.active)[0], dy, 0), -low * (dx + lower), high * (dx - upper))
+        return Point(dx, dy), dc
+
+    def apply(self, u: Vector, transpose: bool) -> Vector:
+        (jacobian, active, compliance, units), (dx, dy) = self.matrix, self._halves(u)
+        rows, lower, upper = jacobian.layout.split(jnp.where(active, dy, 0))
+        force = jacobian.hvp(dx) + jacobian.vjp(rows) - lower + upper
+        change = jacobian.layout.join(jacobian.jvp(dx), -dx, dx) - compliance * dy
+        return join([force, jnp.where(active, change, -units.compliance * dy)])
+
+    def approximate(self, rhs: Vector, transpose: bool) -> Vector:
+        # The multiplier of a rigid bound is its huge stiffness times a difference, which must not be one of rounding.
+        # So such a bound moves its variable directly. What that does to the rest is left to the next pass, if any.
+        (jacobian, active, compliance, units), (force, target) = self.matrix, self._halves(rhs)
+        layout, tight = jacobian.layout, Tolerances(rhs).negligible / self.matrix.curvature
+        rigid = active & (compliance < layout.join(jnp.zeros_like(layout.split(target)[0]), tight, tight))
+        _, lower, upper = layout.split(jnp.where(rigid, target, 0))
+        if self.elimination.coupling.truncated and any(layout.bounded):
+            force, target = self._halves(rhs - self.apply(join([upper - lower, jnp.zeros_like(target)]), transpose))
+        (dx, dy), _ = self.step(force, jnp.where(active & ~rigid, target, 0), transpose)
+        return join([dx + upper - lower, jnp.where(active, dy, -target / units.compliance)])
+
+    def scales(self) -> tuple[Vector, Vector]:
+        (jacobian, active, compliance, units), curvature = self.matrix, self.matrix.curvature
+        typical = jacobian.layout.join(jacobian.layout.split(units.compliance)[0], 1 / curvature, 1 / curvature)
+        scale = lax.rsqrt(join([curvature, jnp.where(active, typical + compliance, units.compliance)]))
+        return scale, scale
+
+    def _halves(self, u: Vector) -> Point:
+        return Point(*jnp.split(u, [self.matrix.jacobian.layout.variables]))

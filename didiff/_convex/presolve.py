@@ -1,0 +1,111 @@
+"""What is worked out once about a convex problem: the kind of each constraint, a start, units, and faulty data."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._problem.lowering import Lowered
+from .._solution import Status, first_status
+from .._tolerances import Tolerances
+from .assumptions import curvature_noise, is_concave
+from .cones import Cones, Nonnegative, Zero
+from .functions import Quadratic
+from .kkt import Constants, constant_factors
+from .layout import Dual, Layout, Mask, Primal, join
+from .model import ConvexModel, Point
+from .program import Program
+from .scaling import Equilibration, Objective, Units, fitted_to_data
+from .start import gentle_start
+
+FIRST_REACH = 10  # times 1 + |x|: how far the first step may go along a linear tail
+
+
+class Presolved(eqx.Module):
+    """A convex problem, ready to be solved.
+
+    Attributes:
+        start: zero for a quadratic problem, whose first step finds the scale. Otherwise strictly inside the bounds.
+        c: the constraints there.
+        proximal: the curvature to add in the first step, if the problem is not quadratic.
+        fault: what is wrong with the data, or `solved`.
+    """
+
+    program: Program
+    start: Primal
+    c: Dual
+    units: Units
+    proximal: Primal | None
+    constants: tuple[Constants, ...]
+    fault: Status
+
+
+def presolve(problem: Lowered) -> Presolved:
+    model = ConvexModel.of(problem).expanded()
+    layout, graph, (lower, upper) = model.layout, problem.graph, model.box()
+    fixed, crossed = compare_bounds(lower, upper)
+    never, small = jnp.zeros_like(fixed), Tolerances(lower)
+    # The lower bound of a fixed variable is an equality, and its upper bound does not count.
+    equality = layout.join(_equality_rows(layout), fixed, never)
+
+    y = layout.join(~layout.split(equality)[0], never, never).astype(lower.dtype)
+    x = jnp.zeros_like(lower) if model.is_quadratic else gentle_start(model, y)
+    at = model.at_origin() if model.is_quadratic else model.evaluate(Point(x, 0 * y))
+    jacobian = model.jacobian(Point(x, 0 * y))
+    scaling = Equilibration.of(jacobian, jnp.isfinite(at.c), x)
+
+    empty = layout.join(scaling.in_row == 0, never, never)
+    unmet = jnp.where(equality, jnp.abs(at.c), jnp.maximum(at.c, 0))
+    absent = (empty & (equality | _is_linear(model))) | (at.c == -jnp.inf) | layout.join(layout.no_rows, never, fixed)
+    cones = Cones((Zero(equality & ~absent), Nonnegative(~equality & ~absent)))
+    c = jnp.where(absent, 0, at.c)
+
+    proximal = None if model.is_quadratic else jnp.abs(at.gradient) / (FIRST_REACH * (1 + jnp.abs(x)))
+    objective = Objective.of(at.gradient, jacobian.curvature + (0 if proximal is None else proximal))
+    largest = jnp.where(fixed, jnp.inf, jnp.maximum(-lower, upper))
+    distances = jnp.where(x == 0, jnp.minimum(objective.slope / objective.curvature, largest), jnp.abs(x))
+    distances = jnp.where(objective.curvature > 0, distances, jnp.abs(x))
+    to_rows, missed = jnp.where(empty, 0, c), jnp.where(empty, 0, cones.violation(c))
+    units = scaling.units(objective, lambda u: fitted_to_data(u, objective, distances, to_rows, missed, graph), largest)
+
+    # A NaN or an infinity in a matrix shows in its row sums.
+    magnitudes, ones = scaling.magnitudes, jnp.ones_like(x)
+    spoilt = ~jnp.isfinite(at.gradient + magnitudes.hvp(ones) + magnitudes.vjp(jnp.ones_like(scaling.in_row)))
+    undefined = jnp.where(equality, ~jnp.isfinite(at.c), jnp.isnan(at.c))
+    hopeless = (at.c == jnp.inf) | (empty & (unmet > small.data_noise))
+    crossed, spoilt = graph.reduce([flags.astype(x.dtype) for flags in (crossed, spoilt)])
+    undefined, hopeless = graph.reduce([flags.astype(x.dtype) for flags in (undefined, hopeless)])
+    fault = first_status(
+        (crossed > 0, Status.infeasible),
+        ((spoilt + undefined > 0) | ~(jnp.isfinite(problem.smoothing) & (problem.smoothing >= 0)), Status.non_finite),
+        (is_concave(jacobian, curvature_noise(model, at.gradient, units)), Status.not_convex),
+        (hopeless > 0, Status.infeasible),
+        otherwise=Status.solved,
+    )
+    program = Program(model, cones, problem.smoothing)
+    return Presolved(program, x, c, units, proximal, constant_factors(model, jacobian, units), fault)
+
+
+def compare_bounds(lower: Array, upper: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
+    """Where two bounds are equal up to rounding, and where they leave no room."""
+    # A bound of zero has no size, so one that crosses it is compared with one.
+    size = jnp.where((lower > upper) & ((lower == 0) | (upper == 0)), 1, jnp.minimum(jnp.abs(lower), jnp.abs(upper)))
+    fixed = jnp.isfinite(size) & (jnp.abs(upper - lower) <= Tolerances(lower).rounding / 4 * size)
+    return fixed, ~fixed & ((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+
+
+def _equality_rows(layout: Layout) -> Array:
+    pairs = zip(layout.counts, layout.sizes, strict=True)
+    local = [jnp.tile(jnp.arange(eq + ineq) < eq, count) for count, (_, eq, ineq) in pairs]
+    # XLA would otherwise fold all that is done with this constant, in a time that grows with the number of blocks.
+    return lax.optimization_barrier(join([*local, jnp.arange(layout.graph.size) < layout.graph.eq]))
+
+
+def _is_linear(model: ConvexModel) -> Mask | bool:
+    """Where a gradient of zero at the start shows that an inequality is constant."""
+    if model.is_quadratic:
+        return True
+    layout, never = model.layout, jnp.zeros(model.layout.variables, bool)
+    local, coupling = layout.families(layout.no_rows)
+    linear = [rows | isinstance(family, Quadratic) for family, rows in zip(model.families, local, strict=True)]
+    return layout.join(join([*layout.graph.without_padding(linear, True), coupling]), never, never)

@@ -1,0 +1,47 @@
+"""A convex problem as the solver and the verdict both see it. Nothing here depends on how it is solved."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._problem.graph import Graph
+from .cones import Cones
+from .layout import Dual, Jacobian, Layout, Primal
+from .model import ConvexModel, Point
+
+
+class Linearisation(NamedTuple):
+    """The optimality conditions at a point, to first order. c is zero for a constraint that does not count."""
+
+    point: Point
+    gradient: Primal  # of the objective
+    stationarity: Primal  # the gradient of the Lagrangian
+    c: Dual
+    jacobian: Jacobian
+
+
+class Program(eqx.Module):
+    """Minimise f(x) with -c(x) in the cones, and with a barrier of the weight `smoothing`."""
+
+    model: ConvexModel
+    cones: Cones
+    smoothing: Float[Array, ""]
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout
+
+    @property
+    def graph(self) -> Graph:
+        return self.model.layout.graph
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.model.is_quadratic
+
+    def evaluate(self, point: Point) -> Linearisation:
+        at = self.model.evaluate(point)
+        c = jnp.where(self.cones.members, at.c, 0)
+        return Linearisation(point, at.gradient, at.stationarity, c, self.model.jacobian(point))

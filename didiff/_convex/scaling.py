@@ -1,0 +1,171 @@
+"""Typical sizes of the variables, the constraints and the objective.
+
+A Newton step is the same in any units. The start, the regularisation and the measures of progress are not, so they are
+taken in these, and the user's matrices never need to be rescaled. No unit grows with the slack of a constraint.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._problem.graph import Graph
+from .cones import Pair
+from .layout import Dual, Jacobian, Mask, Primal
+
+SWEEPS = 5
+LONG = 10  # a row with more terms than this weighs more than one constraint
+EXCESS = 10  # the most that its rows may raise a variable's unit above what the objective asks for
+SPREAD = 1e-5  # a slope this far below the mean may be tiny by chance, and says no more about the first units
+NEARBY = 1e3  # a slack of more units than this says nothing about the size of the solution
+SHRINK = 1e-2  # the most that a unit may shrink in one fit, which keeps it above zero where x is zero
+
+
+class Units(NamedTuple):
+    """Changing one variable by its unit changes its constraints and the objective by about theirs.
+
+    Attributes:
+        columns: the units of x, and `rows` those of c, up to the common factor `size`.
+        weight: each constraint's share in the duality gap. A row with many terms stands for many constraints.
+        f: the unit of the objective, for one variable.
+        balance: a factor on the floor under the curvature. A high floor leaves an error in stationarity, and a low
+            one leaves rounding error in the constraints.
+    """
+
+    columns: Primal
+    rows: Dual
+    weight: Dual
+    size: Float[Array, ""]
+    f: Float[Array, ""]
+    balance: Float[Array, ""]
+
+    @property
+    def x(self) -> Primal:
+        return self.size * self.columns
+
+    @property
+    def c(self) -> Dual:
+        return self.size * self.rows
+
+    @property
+    def y(self) -> Dual:
+        return self.f * self.weight / self.c
+
+    @property
+    def pair(self) -> Pair:
+        return Pair(self.c, self.y)
+
+    @property
+    def gradient(self) -> Primal:
+        return self.f / self.x
+
+    @property
+    def curvature(self) -> Primal:
+        return self.gradient / self.x
+
+    @property
+    def compliance(self) -> Dual:
+        """Of a slack over its multiplier."""
+        return self.c / self.y
+
+
+class Objective(NamedTuple):
+    """The size of the objective's slope, and its curvature, in each variable."""
+
+    slope: Primal
+    curvature: Primal
+
+    @classmethod
+    def of(cls, gradient: Primal, curvature: Primal) -> "Objective":
+        return cls(jnp.abs(gradient), jnp.maximum(curvature, 0))
+
+    def steepness(self, f: Array | float) -> Primal:
+        """One over the distance in which each variable changes the objective by f."""
+        return self.slope / f + jnp.sqrt(self.curvature / f)
+
+
+class Equilibration(NamedTuple):
+    """The magnitudes of the constraints' Jacobian, and its nonzeros in each row and, of the `used` rows, column."""
+
+    magnitudes: Jacobian
+    used: Array
+    in_row: Array
+    in_column: Primal
+
+    @classmethod
+    def of(cls, jacobian: Jacobian, used: Mask, like: Primal) -> "Equilibration":
+        pattern, used = jacobian.map(lambda matrix: jnp.abs(jnp.sign(matrix))), jacobian.layout.split(used)[0]
+        in_row, in_column = pattern.jvp(jnp.ones_like(like)), pattern.vjp(used.astype(like.dtype))
+        return cls(jacobian.map(jnp.abs), used & (in_row > 0), in_row, in_column)
+
+    @property
+    def weight(self) -> Array:
+        """Fitted: between one for each row, and one for each of its terms."""
+        return jnp.maximum(self.in_row / LONG, 1) ** 0.75
+
+    def swept(self, units: Units, objective: Objective, largest: Primal | float = jnp.inf) -> Units:
+        """One step of Sinkhorn's scaling, toward equal terms in each row. The objective caps the columns."""
+        layout, terms_per_unit = self.magnitudes.layout, jnp.sqrt(self.in_row / self.weight)
+        shares = self.magnitudes.vjp(jnp.where(self.used, terms_per_unit / layout.split(units.c)[0], 0))
+        by_rows = jnp.where(shares > 0, self.in_column / shares, jnp.inf)
+        by_objective = 1 / objective.steepness(units.f)
+        columns = jnp.minimum(jnp.where(shares > 0, jnp.minimum(by_rows, EXCESS * by_objective), by_objective), largest)
+        columns = jnp.where(jnp.isfinite(columns) & (columns > 0), columns, units.x)
+        rows = self.magnitudes.jvp(columns) / terms_per_unit
+        rows = layout.join(jnp.where(rows > 0, rows, 1), columns, columns)
+        return units._replace(columns=columns, rows=rows, size=jnp.ones_like(units.size))
+
+    def units(self, objective: Objective, fit: Callable[[Units], Units], largest: Primal | float = jnp.inf) -> Units:
+        """Units from nothing. Scaling leaves their overall size open, so `fit` sets that after each sweep."""
+        layout, steepness = self.magnitudes.layout, objective.steepness(1.0)
+        (mean,) = layout.graph.reduce([steepness / (len(steepness) * layout.graph.devices)])
+        columns = 1 / jnp.where(steepness > 0, steepness + SPREAD * mean, jnp.where(mean > 0, mean, 1))
+        ones, one = jnp.ones_like(columns), jnp.ones_like(mean)
+        weight = layout.join(self.weight, ones, ones)
+
+        def sweep(index: Array, units: Units) -> Units:
+            # No row has a unit yet in the first sweep, which therefore keeps the columns.
+            current = Objective(*(jnp.where(index > 0, part, 0) for part in objective))
+            return fit(self.swept(units, current, largest))
+
+        return lax.fori_loop(0, SWEEPS, sweep, Units(columns, jnp.full_like(weight, jnp.inf), weight, one, one, one))
+
+
+def fitted_to_point(units: Units, objective: Objective, x: Primal, graph: Graph) -> Units:
+    """The same proportions, at the overall size of a point."""
+    size, *energies = _means(graph, [jnp.abs(x) / units.x, *_energies(units, objective)])
+    return _resized(units, jnp.maximum(size, SHRINK), *energies)
+
+
+def fitted_to_data(units: Units, objective: Objective, distances: Primal, c: Dual, unmet: Dual, graph: Graph) -> Units:
+    """The same proportions, at the geometric mean of some distances that x may have to go, and of those to constraints.
+
+    Many tiny ones must not hide that some constraints are far from being met.
+    """
+    to_rows = jnp.where((unmet > 0) | (-c < NEARBY * units.c), jnp.abs(c) / units.c, 0)
+    logs, count, far = graph.reduce([*_logarithm(to_rows), unmet / units.c])
+    more_logs, more, *energies = graph.reduce([*_logarithm(distances / units.x), *_energies(units, objective)])
+    size = jnp.maximum(jnp.exp((logs + more_logs) / jnp.maximum(count + more, 1)), far / jnp.maximum(count, 1))
+    return _resized(units, size, *(energy / (len(distances) * graph.devices) for energy in energies))
+
+
+def _energies(units: Units, objective: Objective) -> list[Primal]:
+    return [objective.slope * units.x, objective.curvature * units.x * units.x]
+
+
+def _resized(units: Units, factor: Array, linear: Array, quadratic: Array) -> Units:
+    f = factor * (linear + factor * quadratic)
+    usable = jnp.isfinite(f + factor)
+    return units._replace(size=units.size * jnp.where(usable, factor, 1), f=jnp.where(usable & (f > 0), f, units.f))
+
+
+def _means(graph: Graph, vectors: list[Array]) -> list[Array]:
+    return [total / (len(vectors[0]) * graph.devices) for total in graph.reduce(vectors)]
+
+
+def _logarithm(array: Array) -> tuple[Array, Array]:
+    """log(array) where that is finite and zero elsewhere, and where it is finite."""
+    known = (array > 0) & jnp.isfinite(array)
+    return jnp.log(jnp.where(known, array, 1)), known.astype(array.dtype)

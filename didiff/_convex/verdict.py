@@ -1,0 +1,96 @@
+"""The one test that a point must pass to be called a solution. It sees the problem, the point and `tol`, and no more.
+
+Each equation is compared with the size of its own terms. A point that passes solves exactly a problem whose data
+differ by about that fraction, entry by entry, whatever their units.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._loop import when
+from .._tolerances import Tolerances
+from .cones import Pair, relative
+from .layout import Dual, Mask, Primal
+from .program import Linearisation, Program
+from .scaling import Equilibration, Objective, fitted_to_point
+
+GAP_LEEWAY = 100  # the gap sums the errors of all equations, so it is given this much more room than each
+BINDING = 1e-2  # a constraint is active at the point if its slack is below this share of its terms
+
+
+class Errors(NamedTuple):
+    """Relative errors. `gap` is that of the objective, and rules out points that pass only by being huge."""
+
+    primal: Float[Array, ""]
+    dual: Float[Array, ""]
+    complementarity: Float[Array, ""]
+    gap: Float[Array, ""]
+
+    @property
+    def largest(self) -> Float[Array, ""]:
+        local = jnp.maximum(jnp.maximum(self.primal, self.dual), self.complementarity)
+        return jnp.maximum(local, self.gap / GAP_LEEWAY)
+
+
+class Floors(NamedTuple):
+    """Sizes for equations whose terms all vanish, and which still have rounding error from their neighbours."""
+
+    c: Dual
+    y: Dual
+    stationarity: Primal
+    f: Float[Array, ""]
+
+
+def errors(program: Program, at: Linearisation, tol: Array) -> Errors:
+    """The errors of a point whose multipliers are in the dual cones. Any overflow makes them infinite."""
+    layout, magnitudes, (x, y) = program.layout, at.jacobian.map(jnp.abs), at.point
+    size = jnp.abs(x)
+    row_terms = layout.join(magnitudes.jvp(size), size, size) + jnp.abs(at.c)
+    rows, lower, upper = layout.split(jnp.abs(y))
+    own_terms = jnp.abs(at.gradient) + magnitudes.hvp(size)
+    force_terms = own_terms + magnitudes.vjp(rows) + lower + upper
+    cones = program.cones if program.is_quadratic else program.cones.without(is_constant(at))
+
+    def beside(floors: Floors) -> Errors:
+        misses = cones.misses(Pair(-at.c, y), program.smoothing, Pair(row_terms + floors.c, floors.y))
+        gap, primal, complementarity = program.graph.reduce([misses.gap], [misses.feasibility, misses.complementarity])
+        residual = jnp.abs(at.stationarity)
+        imbalance = jnp.where(jnp.isfinite(force_terms), relative(residual, force_terms + floors.stationarity), jnp.inf)
+        dual_gap, work, dual = program.graph.reduce([residual * size, own_terms * size], [imbalance])
+        gap = jnp.where(jnp.isfinite(work), relative(gap + dual_gap, work + floors.f), jnp.inf)
+        return Errors(primal, dual, complementarity, gap)
+
+    # Floors take some work, and only lower the errors. So a point that passes without them is spared it.
+    zero = jnp.zeros_like(tol)
+    strict = beside(Floors(zero, zero, zero, zero))
+    found = when(~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms)), strict)
+    if program.is_quadratic:
+        return found
+    # A slope that is zero because a square overflowed is no stationary point.
+    overflow = program.graph.any(~jnp.isfinite(program.model.costs(x)))
+    return found._replace(dual=jnp.where(overflow, jnp.inf, found.dual))
+
+
+def is_constant(at: Linearisation) -> Mask:
+    """The rows that hold, to rounding, and that no variable changes here: padding, or the flat part of a function."""
+    layout, x = at.jacobian.layout, at.point.x
+    flat, never = at.jacobian.map(jnp.abs).jvp(jnp.ones_like(x)) == 0, jnp.zeros_like(x, bool)
+    return layout.join(flat, never, never) & (jnp.abs(at.c) <= Tolerances(x).data_noise)
+
+
+def _floors(program: Program, at: Linearisation, row_terms: Dual) -> Floors:
+    """A small share of the units that the objective and the active rows have at this point."""
+    layout, graph, (x, y) = program.layout, program.graph, at.point
+    active: Bool[Array, " constraints"] = program.cones.members & (-at.c <= BINDING * row_terms)
+    objective, scaling = Objective.of(at.gradient, at.jacobian.curvature), Equilibration.of(at.jacobian, active, x)
+    units = scaling.units(objective, lambda units: fitted_to_point(units, objective, x, graph))
+
+    # A variable that is tied to no other gets no rounding error from them, however large they are.
+    neighbours = at.jacobian.map(jnp.abs).hvp(units.x) > (1 + Tolerances(x).rounding) * objective.curvature * units.x
+    force = jnp.where((scaling.in_column > 0) | neighbours | (x == 0) | (program.smoothing > 0), units.gradient, 0)
+    if not program.is_quadratic:  # Terms that cancel inside the gradient show in the value of the objective.
+        force += jnp.sqrt(layout.spread(jnp.abs(program.model.costs(x)))) * jnp.sqrt(objective.curvature)
+    share = Tolerances(x).vanishing
+    return Floors(share * units.c, units.y, share * force, share * units.f)

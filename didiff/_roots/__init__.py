@@ -1,0 +1,1 @@
+"""Blocks of any kind as residuals, whose root is the solution."""

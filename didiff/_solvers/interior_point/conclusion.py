@@ -1,0 +1,64 @@
+"""From the loop's last state to what the derivative needs."""
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..._convex.assumptions import curvature_noise, has_corner, has_curved_equality, is_concave
+from ..._convex.cones import Pair
+from ..._convex.layout import Dual, Mask, join
+from ..._convex.optimum import ConvexOptimum
+from ..._convex.presolve import Presolved
+from ..._convex.program import Linearisation, Program
+from ..._convex.verdict import is_constant
+from ..._loop import select
+from ..._solution import Stats, Status, first_status
+from .state import State
+
+LAST_MOVES = 4  # a solve that fails at a corner ends within so many times its last move of it
+
+
+def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptimum:
+    program, (_, status, errors) = presolved.program, end.result
+    certified = end.is_polishing & (status == Status.solved)
+    at = program.evaluate(select(certified, end.point, end.iterate.point))
+    x, y = at.point
+    if not program.is_quadratic:
+        status = _with_assumptions_checked(presolved, end, at)
+        y = jnp.where(is_constant(at) & ~end.active, 0, y)
+
+    interior, smoothed = program.cones.interior(), program.smoothing > 0
+    gap = jnp.where(interior & (y > 0) & ~certified, jnp.where(smoothed, program.smoothing, end.iterate.s * y), 0)
+    nearness = program.cones.margin(Pair(-at.c, y), end.units.pair)
+    margin = 1 - program.graph.max(jnp.where(interior, 1 - nearness, 0))
+    stats = Stats(end.steps, errors.primal, errors.dual, (certified | smoothed) & (status == Status.solved), margin)
+
+    y, active = _on_the_pressed_bound(program, y, end.active)
+    useful = (status == Status.solved) | (status == Status.out_of_steps)
+    u = jnp.where(useful, join([x, y]), join([jnp.clip(presolved.start, *program.model.box()), jnp.zeros_like(y)]))
+    return ConvexOptimum(u, status, stats, program, end.units, active, gap, end.factors, constants)
+
+
+def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisation) -> Status:
+    """The status, unless the functions are seen not to be smooth and convex."""
+    assert end.proximal is not None
+    program, status = presolved.program, end.result.status
+    solved, ran = status == Status.solved, presolved.fault == Status.solved
+    reach = jnp.where(solved, 0, LAST_MOVES * jnp.nan_to_num(end.proximal.move))
+    proven = (status == Status.infeasible) | (status == Status.unbounded)
+    return first_status(
+        (has_curved_equality(program.model, presolved.start, at.point.x), Status.not_convex),
+        (ran & is_concave(at.jacobian, curvature_noise(program.model, at.gradient, end.units)), Status.not_convex),
+        (ran & ~proven & has_corner(program, at, reach, end.units), Status.not_smooth),
+        otherwise=status,
+    )
+
+
+def _on_the_pressed_bound(program: Program, y: Dual, active: Mask) -> tuple[Dual, Mask]:
+    """A fixed variable has one multiplier, on its lower bound. If that is negative, it belongs to the upper one."""
+    layout = program.layout
+    if not all(layout.bounded):
+        return y, active
+    (rows, lower, upper), (active_rows, low, high) = layout.split(y), layout.split(active)
+    up = lower < 0
+    y = layout.join(rows, jnp.where(up, 0, lower), jnp.where(up, -lower, upper))
+    return y, layout.join(active_rows, low & ~up, high | up)

@@ -1,0 +1,165 @@
+"""Choose the next phase, and with it the next point.
+
+START -> PATH <-> POLISH        A warm start begins with POLISH, or under smoothing with PATH,
+  ^------/  \\-> LAST            and falls back on START. A nonlinear problem has no START.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._convex.layout import Mask
+from ..._convex.model import Point
+from ..._convex.presolve import Presolved
+from ..._convex.program import Program
+from ..._convex.verdict import Errors
+from ..._loop import select
+from ..._point import Guess
+from ..._solution import Status
+from ..._tolerances import Tolerances
+from .path import TO_BOUNDARY, Advance, cold_start
+from .polishing import Round, on_face
+from .state import Flag, Iterate, PathProgress, Phase, PolishingProgress, Proximal, Residuals, Result, State
+
+HANDOVER = 1e-2  # the distance at which polishing is first tried
+TIGHTEN = 1e-2  # and the factor on it after each try that fails
+INTERVAL = 15  # the most steps between two tries, and the most that a warm start gets under smoothing
+PATIENCE = 30  # steps along the path that may go by without progress
+RESCALED = 4  # while the objective's unit moves by this factor the scale is still being found, which is progress
+SHORT, STALL, EARLY = 0.05, 3, 1e-3  # so many steps this short, with this share left, show that the start was too small
+ROUNDS = 3  # of polishing that may go by without progress
+FEW, CHURN = 20, 0.2  # a guess is given up if, beyond a few, this share of the inequalities would have to change
+
+
+class Warm(NamedTuple):
+    """An earlier solution, and which of its multipliers are known."""
+
+    point: Point
+    known: Mask
+
+    @classmethod
+    def of(cls, program: Program, given: Guess, known: Guess) -> "Warm":
+        return cls(program.model.point(given), program.model.point(known).y)
+
+    @classmethod
+    def at_start(cls, presolved: Presolved) -> "Warm":
+        return cls(Point(presolved.start, jnp.zeros_like(presolved.c)), jnp.zeros_like(presolved.c, bool))
+
+
+def first_state(presolved: Presolved, warm: Warm | None, tol: Array) -> State:
+    program, units, iterate = presolved.program, presolved.units, cold_start(presolved)
+    one, unknown, zero = jnp.ones_like(tol), jnp.full_like(tol, jnp.inf), jnp.zeros_like(iterate.x)
+    path = PathProgress(
+        target=jnp.where(program.smoothing > 0, tol / 10, HANDOVER),
+        unpolished=jnp.array(0),
+        length=one,
+        expected=Residuals(unknown, unknown, unknown),
+        left=one,
+        short=jnp.array(0),
+        best=unknown,
+        f=units.f,
+        idle=jnp.array(0),
+    )
+    cold = State(
+        phase=jnp.array(int(Phase.START if program.is_quadratic else Phase.PATH)),
+        point=iterate.point,
+        active=program.cones.members,
+        iterate=iterate,
+        warm=jnp.array(False),
+        units=units,
+        proximal=None if presolved.proximal is None else Proximal(presolved.proximal, zero, zero),
+        path=path,
+        polishing=PolishingProgress.new(tol),
+        factors=None,
+        steps=jnp.array(0),
+        result=Result(presolved.fault != Status.solved, presolved.fault, Errors(unknown, unknown, unknown, unknown)),
+    )
+    return cold if warm is None else _warmed(program, cold, warm)
+
+
+def _warmed(program: Program, cold: State, warm: Warm) -> State:
+    cones, units, mu, small = program.cones, cold.units, program.smoothing, Tolerances(program.smoothing)
+    x, y = jnp.clip(warm.point.x, *program.model.box()), cones.projected(warm.point.y)
+    room, interior = -program.model.constraints(x), cones.interior()
+    # A small slack must stand in for a missing multiplier. Among many constraints some are small by chance, and
+    # holding one of those can leave the equations without a solution.
+    pressure = jnp.maximum(y / units.y, jnp.where(warm.known, small.data_noise, small.touching))
+    point, active = on_face(program, Point(x, y), cones.members & (~interior | (pressure > room / units.c)))
+    slack, on_path = cones.start(jnp.maximum(room, mu / jnp.maximum(y, jnp.sqrt(mu / units.compliance))), mu)
+    iterate = Iterate(x, slack, jnp.where(interior, jnp.fmax(y, on_path), y))
+    phase = jnp.where(mu > 0, int(Phase.PATH), int(Phase.POLISH))
+    return cold._replace(
+        phase=phase, point=select(mu > 0, iterate.point, point), active=active, iterate=iterate, warm=jnp.array(True)
+    )
+
+
+def choose(
+    program: Program, state: State, residuals: Residuals, advance: Advance, polished: Round, cold: State | None
+) -> State:
+    """The next state, from a step along the path or from a round of polishing. `cold` follows a failed warm start."""
+    was_polishing = state.is_polishing
+    path, hand_over = _after_advance(program, state, residuals, advance)
+    polishing, give_up = _after_round(state.polishing, polished)
+    path, iterate = select(was_polishing, (state.path, state.iterate), (path, advance.iterate))
+
+    phase = jnp.where(path.short >= STALL, int(Phase.START), int(Phase.PATH))
+    phase = jnp.where(path.idle >= PATIENCE, int(Phase.LAST), phase)
+    polish = jnp.where(was_polishing, ~give_up, hand_over)
+    point, active = on_face(
+        program, *select(was_polishing, (polished.point, polished.active), (iterate.point, advance.face))
+    )
+    chosen = state._replace(
+        phase=jnp.where(polish, int(Phase.POLISH), phase),
+        point=select(polish, point, iterate.point),
+        active=active,
+        iterate=iterate,
+        proximal=select(was_polishing, state.proximal, advance.proximal),
+        path=path,
+        polishing=select(was_polishing & polish, polishing, PolishingProgress.new(path.target)),
+    )
+    if cold is not None:
+        failed = state.warm & ~polish & (was_polishing | (state.steps >= INTERVAL) | (phase != Phase.PATH))
+        chosen = select(failed, cold._replace(factors=state.factors, steps=state.steps), chosen)
+    return select(state.result.done, state, chosen)
+
+
+def _after_advance(program: Program, state: State, residuals: Residuals, advance: Advance) -> tuple[PathProgress, Flag]:
+    """The progress along the path, and whether to polish now."""
+    old, f, whole, exact = state.path, state.units.f, state.phase == Phase.START, program.smoothing == 0
+    rest, (_, s, y) = 1 - advance.length, advance.iterate
+    interior = program.cones.interior() & state.active
+    gap, weight = program.graph.reduce([jnp.where(interior, part, 0) for part in (s * y, state.units.weight)])
+    gap = gap / jnp.maximum(weight, 1) / f
+    # The residuals of a quadratic problem fall as the step predicts. Those of any other must be seen to be small.
+    shrinkage = jnp.maximum(rest, 1 - TO_BOUNDARY) if program.is_quadratic else 1
+    distance = jnp.where(exact, jnp.maximum(shrinkage * residuals.equations, gap), residuals.distance)
+    reached = distance < old.target
+    # Once the gap is down to rounding, or no step can be taken, more steps would only do harm.
+    closed = (exact & (gap > 0) & (gap < Tolerances(f).eps)) | (advance.length == 0)
+    hand_over = exact & (reached | closed | (old.unpolished >= INTERVAL))
+
+    progress = (residuals.distance < old.best / 2) | (jnp.maximum(f / old.f, old.f / f) > RESCALED)
+    left = jnp.where(whole, 1, rest * old.left)
+    expected = Residuals(*(jnp.where(whole, jnp.inf, rest * residual) for residual in residuals))
+    path = PathProgress(
+        target=jnp.where(reached, TIGHTEN * distance, old.target),
+        unpolished=jnp.where(hand_over, 0, old.unpolished + 1),
+        length=advance.length,
+        expected=expected,
+        left=left,
+        short=jnp.where(program.is_quadratic & (advance.length < SHORT) & (left > EARLY), old.short + 1, 0),
+        best=jnp.where(progress, residuals.distance, old.best),
+        f=jnp.where(progress, f, old.f),
+        idle=jnp.where(progress, 0, old.idle) + jnp.where(closed, PATIENCE // ROUNDS, 1),
+    )
+    return path, hand_over
+
+
+def _after_round(old: PolishingProgress, polished: Round) -> tuple[PolishingProgress, Flag]:
+    """The progress of polishing, and whether to give it up."""
+    changes, same_face = polished.changes, polished.changes == 0
+    idle = old.idle + (~same_face & (changes >= old.fewest)).astype(old.idle.dtype)
+    hopeless = changes > FEW + jnp.minimum(2 * old.fewest, CHURN * polished.inequalities)
+    fewest = jnp.where(same_face, old.fewest, jnp.minimum(changes, old.fewest))
+    return old._replace(same_face=same_face, fewest=fewest, idle=idle), hopeless | (idle >= ROUNDS)

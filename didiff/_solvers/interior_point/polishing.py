@@ -1,0 +1,92 @@
+"""From a point near the solution to the solution itself, by finding its active set.
+
+Each round solves the equations of the present guess. Inequalities that are then violated join the set, and those
+with a negative multiplier leave it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..._convex.cones import Pair
+from ..._convex.functions import clearance
+from ..._convex.layout import Dual, Mask, Primal
+from ..._convex.model import Point
+from ..._convex.presolve import Presolved
+from ..._convex.program import Linearisation, Program
+from ..._loop import select
+from ..._tolerances import Tolerances
+from .path import Direction
+from .state import Scalar, State
+
+FALLING = 0.9  # an entry that a step shrinks by this factor may be on its way to zero
+
+
+class Round(NamedTuple):
+    """The point and the active set to go on from, how many constraints joined or left it, and how many could."""
+
+    point: Point
+    active: Mask
+    changes: Scalar
+    inequalities: Scalar
+
+
+def round_of_polishing(
+    presolved: Presolved, state: State, at: Linearisation, direction: Direction, origin: Point
+) -> Round:
+    """One step. A wrong set's equations may have no solution, so after one the next round starts from `origin` again."""
+    program, units, old, small = presolved.program, state.units, at.point, Tolerances(at.c)
+    x, y, c = old.x + direction.step.x, old.y + direction.step.y, at.c + direction.dc
+    if not program.is_quadratic:
+        x, c = _kept_inside(program, old.x, x, c)
+
+    # A sign that is wrong by rounding is let pass, until the verdict has found that it matters.
+    leeway = jnp.where(jnp.isfinite(state.polishing.error), 0, small.data_noise)
+    misplaced = program.cones.is_misplaced(Pair(-c, y), state.active, Pair(leeway * units.c, leeway * units.y))
+    changes, inequalities = program.graph.reduce(
+        [flags.astype(x.dtype) for flags in (misplaced, program.cones.interior())]
+    )
+
+    # Where the solution is zero, no error is small beside it, so the last of the way is cut short. If that was wrong,
+    # the next step goes back. A bound at zero is reached by joining the set instead.
+    lower, upper = program.model.box()
+    tiny = jnp.maximum(small.negligible * units.x, small.eps * jnp.minimum(presolved.units.x, 1))
+    x = _flushed(old.x, x, jnp.where((lower < 0) & (upper > 0), tiny, 0))
+    stepped = Point(x, program.cones.projected(_flushed(old.y, y, small.negligible * units.y)))
+    if not program.is_quadratic:  # Newton's method has got nearer, whatever the set.
+        _, low, high = program.layout.split(state.active & misplaced)
+        origin = Point(jnp.where(low | high, origin.x, x), origin.y)
+    return Round(select(changes == 0, stepped, origin), state.active ^ misplaced, changes, inequalities)
+
+
+def on_face(program: Program, point: Point, active: Mask) -> tuple[Point, Mask]:
+    """The point with x exactly on its active bounds and no multiplier for what is not active, and the active set.
+
+    Of a variable's two bounds only that with the larger multiplier stays active.
+    """
+    layout, (lower, upper) = program.layout, program.model.box()
+    (rows, low, high), (_, below, above) = layout.split(active), layout.split(point.y)
+    low, high = low & ~(high & (above > below)), high & ~(low & (above <= below))
+    active = layout.join(rows, low, high)
+    x = jnp.where(low, lower, jnp.where(high, upper, jnp.clip(point.x, lower, upper)))
+    return Point(x, jnp.where(active, point.y, 0)), active
+
+
+def _flushed(old: Dual, new: Dual, tiny: Dual) -> Dual:
+    return jnp.where(jnp.abs(new) < jnp.minimum(tiny, FALLING * jnp.abs(old)), 0, new)
+
+
+def _kept_inside(program: Program, old: Primal, new: Primal, c: Dual) -> tuple[Primal, Dual]:
+    """A step that would cross a bound, bent to approach it instead; and c, which is positive where it gets there.
+
+    The distance shrinks by exp(-step / distance), which is Newton's step in its logarithm. That finds at once an
+    optimum that an entropy keeps just inside, and still reaches in a round or two a bound that is really active.
+    """
+    reached = []
+    for bound, inward in zip(program.model.box(), (1, -1), strict=True):
+        room, outward = inward * (old - bound), inward * (old - new)
+        crossing = (outward > 0) & (outward >= room)
+        left = room * jnp.exp(-outward / room)
+        new = jnp.where(crossing, bound + inward * left, new)
+        reached.append(jnp.where(crossing & (left <= clearance(bound)), jnp.inf, jnp.zeros_like(new)))
+    return new, program.layout.join(program.layout.split(c)[0], *reached)

@@ -1,0 +1,40 @@
+"""Every threshold that follows the precision, with its reason."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+
+class Tolerances:
+    """For the dtype of an array. All are relative: to a quantity's own terms, or to its unit in `_convex/scaling`."""
+
+    def __init__(self, like: Any):
+        eps = self.eps = float(jnp.finfo(like.dtype).eps)
+
+        # Rounding.
+        self.rounding = 16 * eps  # what a short sum may be off by
+        self.pivot_noise = eps**0.85  # a pivot this small beside its diagonal entry may be all rounding error
+        self.exact = eps**0.8  # a residual or singular value that the rounding of long sums explains
+        self.data_noise = eps**0.75  # how far data may miss a sign or a cancellation, and still be meant to meet it
+        self.negligible = eps**0.5  # an entry this small beside the others is taken for zero, subject to a check
+
+        # Regularisation. It biases the factors only: each step and each refinement uses the true residual.
+        self.curvature_floor = eps**0.5  # balances its own bias against the rounding error of dividing by it
+        self.pivot_floor = eps**0.55  # the same for blocks that are known only by a residual
+        self.path_damping = eps**0.75  # of rows along the path: light, since those steps are not refined
+        self.damping = eps**0.65  # of rows where solves are refined: keeps the multipliers of dependent rows quiet
+        self.folded_damping = eps**0.6  # of rows that are folded into the Hessian, which they would otherwise drown
+        self.rigid = eps**2  # a compliance that is zero to rounding; its inverse leaves a row out
+        self.balance_range = eps**0.45, eps**-0.12  # keeps the curvature floor above rounding and below the curvature
+
+        # The search.
+        self.horizon = eps**-0.75  # no step reaches a constraint this many units away
+        self.touching = eps**0.35  # the slack at which an outside solver's point is taken to lie on a constraint
+        self.stagnant = eps**0.5  # a residual that has stopped falling is worth judging below this
+        self.vanishing = eps**0.2  # the share of its unit by which an equation with no terms of its own is judged
+
+        # Iterative solves.
+        self.reduction = eps**0.6  # of the residual, by default, in an iterative coupling solver
+        self.projection_shift = eps**0.5  # keeps dependent rows from amplifying rounding, and moves no fixed point
+        self.refined = eps**0.4  # the largest residual with which a derivative is returned
+        self.unmoved = eps**0.11  # a residual that a pass changes by less than this share is out of range
