@@ -75,7 +75,13 @@ class QPFamily(AbstractConvexFamily):
 
 
 class FunctionFamily(AbstractConvexFamily):
-    """Convex blocks. The flags say whether the Hessian of their Lagrangian is constant, and diagonal."""
+    """Convex blocks. Each flag is true where the jaxprs prove it, and so may be false although it holds.
+
+    Attributes:
+        quadratic: the Hessian of the Lagrangian is constant.
+        separable: it is diagonal.
+        affine_equalities: `eq` and `coupling_eq` are affine in x.
+    """
 
     x0: PyTree
     objective: Traced
@@ -85,6 +91,7 @@ class FunctionFamily(AbstractConvexFamily):
     upper: Traced | PyTree
     quadratic: bool = eqx.field(static=True)
     separable: bool = eqx.field(static=True)
+    affine_equalities: bool = eqx.field(static=True)
 
     def cost(self, p: PyTree, x: Float[Array, " n"]) -> Float[Array, ""]:
         return ravel(self.objective(self.x.unravel(x), p), self.dtype)[0]

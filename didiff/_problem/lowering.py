@@ -14,7 +14,7 @@ from .families import AbstractConvexFamily, AbstractFamily, FunctionFamily, QPFa
 from .graph import Graph, Terms, build_graph
 from .packing import Packing
 from .problem import Problem, list_families
-from .structure import dependence
+from .structure import Dependence, dependence
 from .traced import Traced, trace
 
 
@@ -135,13 +135,18 @@ def _function_family(blocks: ConvexBlocks, dtype: Any) -> FunctionFamily:
     lower, upper = (trace(bound, p) if callable(bound) else bound for bound in (blocks.lower, blocks.upper))
     eq, ineq = (jax.ShapeDtypeStruct((0,), dtype) if row is None else row.shapes for row in rows)
 
-    variables = len(jax.tree.leaves(x))
-    cost, *others = (dependence(f.program, variables) for f in (objective, *rows, *terms) if f is not None)
-    quadratic = cost.degree <= 2 and all(other.degree <= 1 for other in others)
-    separable = all(part.separable for part in (cost, *others))
-    z, widths = Packing.of(Local(x, eq, ineq, x, x)), (_size(terms[0]), _size(terms[1]))
+    def of(*functions: Traced | None) -> Dependence:
+        return dependence([f.program for f in functions if f is not None], len(jax.tree.leaves(x)))
+
     return FunctionFamily(
-        blocks.params, z, widths, dtype, blocks.x0, objective, rows, terms, lower, upper, quadratic, separable
+        blocks.params,
+        Packing.of(Local(x, eq, ineq, x, x)),
+        (_size(terms[0]), _size(terms[1])),
+        dtype,
+        *(blocks.x0, objective, rows, terms, lower, upper),
+        quadratic=of(objective).degree <= 2 and of(*rows, *terms).degree <= 1,
+        separable=of(objective, *rows, *terms).separable,
+        affine_equalities=of(rows[0], terms[0]).degree <= 1,
     )
 
 

@@ -47,9 +47,13 @@ class Dependence:
 _CONSTANT = Dependence(0, True, _NOBODY)
 
 
+def dependence(programs: Sequence[Program], variables: int) -> Dependence:
+    """How the outputs of all programs together depend on their first `variables` input arrays."""
+    return _combination([_of_program(program, variables) for program in programs], _SEVERAL)
+
+
 @lru_cache(maxsize=256)
-def dependence(program: Program, variables: int) -> Dependence:
-    """How all outputs together depend on the program's first `variables` input arrays."""
+def _of_program(program: Program, variables: int) -> Dependence:
     jaxpr = program.jaxpr
     inputs, start = [_CONSTANT] * len(jaxpr.invars), 0
     for position, var in enumerate(jaxpr.invars[:variables]):
