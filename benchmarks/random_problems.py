@@ -50,6 +50,9 @@ class Instance(NamedTuple):
     units: Data
     w: np.ndarray
 
+    def facts(self) -> list[str]:
+        return [self.shape, self.kind, *["badly scaled"] * self.scaled]
+
 
 def _left_side(data: Data, name: str, terms: np.ndarray) -> np.ndarray:
     graph = ROWS[name][1]

@@ -6,55 +6,24 @@ To study one failure, take `random_problems.instance(seed).data` to `workloads.p
 Errors are measured in the units of the well-scaled original, whatever units didiff was given.
 """
 
-import argparse
 import functools
 import hashlib
 import json
 import sys
 import tempfile
-from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import didiff as dd
-from benchmarks import oracle, random_problems, statuses, tables, workloads
+from benchmarks import oracle, random_problems, soak_report, statuses, workloads
 from benchmarks.random_problems import KINDS, SHAPES, SOLVABLE, Instance
+from benchmarks.soak_report import LIMITS, Limits, Outcome, distance
 
 BATCH = 50
-
-
-class Limits(NamedTuple):
-    """The errors above which an answer is wrong, the margin that a gradient needs to be judged, and the goal."""
-
-    rows: float
-    objective: float
-    x: float
-    gradient: float
-    margin: float
-    share_ok: float
-
-
-LIMITS = {
-    "float64": Limits(rows=1e-6, objective=1e-6, x=1e-5, gradient=1e-5, margin=1e-3, share_ok=0.99),
-    "float32": Limits(rows=1e-3, objective=1e-3, x=1e-2, gradient=1e-2, margin=1e-2, share_ok=0.95),
-}
-
-
-class Outcome(NamedTuple):
-    """`wrong` holds the errors above their limits in an answer that was marked ok."""
-
-    instance: Instance
-    status: str
-    steps: int
-    certified: bool
-    finite: bool
-    gradient_judged: bool
-    wrong: dict[str, float]
 
 
 def answers(instances: list[Instance]) -> list[oracle.Answer]:
@@ -89,10 +58,6 @@ def batch_solver(shape: str):
     return jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
 
 
-def _distance(value: np.ndarray, expected: np.ndarray) -> float:
-    return float(np.abs(value - expected).max() / (1 + np.abs(expected).max()))
-
-
 def judge(instance: Instance, answer: oracle.Answer, gradients: dict, result: dict, limits: Limits) -> Outcome:
     status, units = statuses.NAMES[result["status"]], instance.units
     finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((gradients, result)))
@@ -103,13 +68,13 @@ def judge(instance: Instance, answer: oracle.Answer, gradients: dict, result: di
         x = units["x"] * result["x"]
         errors["rows"] = oracle.violation(instance.original, x), limits.rows
         if answer.status == "solved":
-            errors["objective"] = _distance(oracle.objective(instance.original, x), answer.value), limits.objective
+            errors["objective"] = distance(oracle.objective(instance.original, x), answer.value), limits.objective
         if answer.x is not None:
-            errors["x"] = _distance(x, answer.x), limits.x
+            errors["x"] = distance(x, answer.x), limits.x
         if judged := bool(answer.gradients) and answer.margin > limits.margin:
             for key, expected in answer.gradients.items():
                 factor = units["objective"] * units["x"] if key == "q" else units[key]
-                errors[f"gradient in {key}"] = _distance(factor * gradients[key], expected), limits.gradient
+                errors[f"gradient in {key}"] = distance(factor * gradients[key], expected), limits.gradient
     wrong = {name: error for name, (error, limit) in errors.items() if not error <= limit}
     return Outcome(instance, status, int(result["steps"]), bool(result["certified"]), finite, judged, wrong)
 
@@ -135,34 +100,16 @@ def run(seeds: Iterable[int], dtype: str, shapes: Iterable[str] = SHAPES) -> lis
     return sorted(outcomes, key=lambda outcome: outcome.instance.seed)
 
 
-def _summarise(label: str, outcomes: list[Outcome]) -> None:
-    if not outcomes:
-        return
-    counts = Counter(outcome.status for outcome in outcomes)
-    tables.row(
-        label,
-        len(outcomes),
-        f"{counts.pop('solved', 0) / len(outcomes):.2%}",
-        sum(outcome.certified for outcome in outcomes),
-        sum(outcome.gradient_judged for outcome in outcomes),
-        sum(not outcome.finite for outcome in outcomes),
-        sum(bool(outcome.wrong) for outcome in outcomes),
-        f"{np.median([outcome.steps for outcome in outcomes]):.0f}",
-        ", ".join(f"{count} {status}" for status, count in counts.most_common()),
-    )
-
-
 def report(dtype: str, outcomes: list[Outcome], listed: int) -> bool:
     """Print the table and the first seeds of each sort of failure. True if the soak is passed."""
-    columns = "instances", "ok", "certified", "gradients judged", "NaN", "wrong but ok", "median steps", "not ok"
-    tables.header(f"Soak in {dtype}", "kind", *columns)
+    groups = {}
     for kind in KINDS:
         for scaled, suffix in (False, ""), (True, ", badly scaled"):
-            _summarise(kind + suffix, [o for o in outcomes if (o.instance.kind, o.instance.scaled) == (kind, scaled)])
+            groups[kind + suffix] = [o for o in outcomes if (o.instance.kind, o.instance.scaled) == (kind, scaled)]
     solvable = [o for o in outcomes if o.instance.kind in SOLVABLE]
     for shape in SHAPES:
-        _summarise(f"solvable, {shape} shape", [o for o in solvable if o.instance.shape == shape])
-    _summarise("**all solvable**", solvable)
+        groups[f"solvable, {shape} shape"] = [o for o in solvable if o.instance.shape == shape]
+    soak_report.table(f"Soak in {dtype}", groups | {"**all solvable**": solvable})
 
     failures = {
         "NaN": [o for o in outcomes if not o.finite],
@@ -170,25 +117,13 @@ def report(dtype: str, outcomes: list[Outcome], listed: int) -> bool:
         "solvable but not ok": [o for o in solvable if o.status != "solved"],
         "cause not named": [o for o in outcomes if o.instance.kind not in (*SOLVABLE, o.status)],
     }
-    print()
-    for title, failed in failures.items():
-        print(f"- {title}: {len(failed)}")
-        for one, status, steps, certified, *_, wrong in failed[:listed]:
-            facts = [one.shape, one.kind, *["badly scaled"] * one.scaled, f"{status} in {steps} steps"]
-            facts += ["certified"] * certified + [f"{name} {error:.1e}" for name, error in wrong.items()]
-            print(f"  - seed {one.seed}: {', '.join(facts)}")
+    soak_report.list_failures(failures, listed)
     few_unsolved = len(failures["solvable but not ok"]) <= (1 - LIMITS[dtype].share_ok) * len(solvable)
     return few_unsolved and not failures["NaN"] and not failures["wrong but ok"]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--count", type=int, default=10_000, help="instances in each precision")
-    parser.add_argument("--seeds", type=int, nargs="+", help="these instances only")
-    parser.add_argument("--precision", choices=LIMITS, nargs="+", default=list(LIMITS))
-    parser.add_argument("--shape", choices=SHAPES, nargs="+", default=list(SHAPES))
-    parser.add_argument("--list", type=int, default=10, help="seeds to list for each sort of failure")
-    options = parser.parse_args()
+    options = soak_report.command_line(__doc__, SHAPES, count=10_000).parse_args()
     seeds = options.seeds or range(options.count)
     passed = [report(dtype, run(seeds, dtype, options.shape), options.list) for dtype in options.precision]
     sys.exit(0 if all(passed) else 1)
