@@ -27,8 +27,8 @@ def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Arra
     return layout.row_total(weights * c - noise * jnp.abs(weights * c)) > graph.reduce([relief])[0]
 
 
-def proves_unbounded(program: Program, at: Linearisation, ray: Primal) -> Bool[Array, ""]:
-    """Whether the point is feasible, and along the ray the objective falls, nothing bends and no constraint nears."""
+def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal) -> Bool[Array, ""]:
+    """Whether along it the objective falls, nothing bends and no constraint nears. Then, if feasible, it is unbounded."""
     layout, graph, cones, small = program.layout, program.graph, program.cones, Tolerances(ray)
     (x, y), far = at.point, at
     if not program.is_quadratic:
@@ -37,13 +37,12 @@ def proves_unbounded(program: Program, at: Linearisation, ray: Primal) -> Bool[A
         far = program.evaluate(Point(x + reach * ray, jnp.zeros_like(y)))
     signed, magnitudes, length = far.jacobian.map(jnp.positive), far.jacobian.map(jnp.abs), jnp.abs(ray)
 
-    bending = magnitudes.hvp(length)
-    bends = ~(jnp.abs(signed.hvp(ray)) <= small.data_noise * bending)
-    slope = far.gradient * ray + small.data_noise * (jnp.abs(far.gradient) * length + bending * jnp.abs(far.point.x))
-    slope, bent = graph.reduce([slope], [bends.astype(x.dtype)])
+    # The slope must be negative by more than its rounding error, and a quadratic must have no curvature along the ray.
+    bending = magnitudes.hvp(length) if program.is_quadratic else jnp.zeros_like(x)
+    bends = program.is_quadratic & ~(jnp.abs(signed.hvp(ray)) <= small.data_noise * bending)
+    terms = (jnp.abs(far.gradient) + jnp.abs(at.gradient)) * length + bending * jnp.abs(x)
+    slope, bent = graph.reduce([far.gradient * ray + small.data_noise * terms], [bends.astype(x.dtype)])
 
     approach = cones.violation(layout.join(signed.jvp(ray), -ray, ray))
     nears = ~(approach <= small.data_noise * layout.join(magnitudes.jvp(length), length, length))
-    terms = layout.join(at.jacobian.map(jnp.abs).jvp(jnp.abs(x)), jnp.abs(x), jnp.abs(x))
-    unmet = ~(cones.violation(at.c) <= small.touching * terms)
-    return (slope < 0) & (bent == 0) & (graph.reduce([(nears | unmet).astype(x.dtype)])[0] == 0)
+    return (slope < 0) & (bent == 0) & (graph.reduce([nears.astype(x.dtype)])[0] == 0)

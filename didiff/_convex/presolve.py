@@ -83,6 +83,7 @@ def presolve(problem: Lowered) -> Presolved:
         otherwise=Status.solved,
     )
     program = Program(model, cones, problem.smoothing)
+    x = jnp.where(fixed, lower, x)  # A rigid bound that had to move would lose its multiplier to rounding.
     return Presolved(program, x, c, units, proximal, constant_factors(model, jacobian, units), fault)
 
 

@@ -41,7 +41,8 @@ class Program(eqx.Module):
     def is_quadratic(self) -> bool:
         return self.model.is_quadratic
 
-    def evaluate(self, point: Point) -> Linearisation:
+    def evaluate(self, point: Point, without_objective: Array | bool = False) -> Linearisation:
         at = self.model.evaluate(point)
+        at = at._replace(gradient=jnp.where(without_objective, 0, at.gradient))
         c = jnp.where(self.cones.members, at.c, 0)
         return Linearisation(point, at.gradient, at.stationarity, c, self.model.jacobian(point))

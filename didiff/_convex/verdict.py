@@ -7,12 +7,15 @@ differ by about that fraction, entry by entry, whatever their units.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._loop import when
 from .._tolerances import Tolerances
+from .assumptions import irregular
 from .cones import Pair, relative
 from .layout import Dual, Mask, Primal
+from .model import Point
 from .program import Linearisation, Program
 from .scaling import Equilibration, Objective, fitted_to_point
 
@@ -49,8 +52,10 @@ def errors(program: Program, at: Linearisation, tol: Array) -> Errors:
     size = jnp.abs(x)
     row_terms = layout.join(magnitudes.jvp(size), size, size) + jnp.abs(at.c)
     rows, lower, upper = layout.split(jnp.abs(y))
-    own_terms = jnp.abs(at.gradient) + magnitudes.hvp(size)
-    force_terms = own_terms + magnitudes.vjp(rows) + lower + upper
+    linear, turning = _secants(program, at)
+    force_terms = jnp.abs(at.gradient) + jnp.fmin(magnitudes.hvp(size), turning / jnp.sqrt(tol)) + magnitudes.vjp(rows) + lower + upper
+    # Along a valley the terms of H x cancel, and must not excuse a point that has run away.
+    own_terms = jnp.abs(at.gradient) + jnp.abs(at.jacobian.map(jnp.positive).hvp(x))
     cones = program.cones if program.is_quadratic else program.cones.without(is_constant(at))
 
     def beside(floors: Floors) -> Errors:
@@ -65,7 +70,7 @@ def errors(program: Program, at: Linearisation, tol: Array) -> Errors:
     # Floors take some work, and only lower the errors. So a point that passes without them is spared it.
     zero = jnp.zeros_like(tol)
     strict = beside(Floors(zero, zero, zero, zero))
-    found = when(~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms)), strict)
+    found = when(~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms, linear)), strict)
     if program.is_quadratic:
         return found
     # A slope that is zero because a square overflowed is no stationary point.
@@ -80,9 +85,22 @@ def is_constant(at: Linearisation) -> Mask:
     return layout.join(flat, never, never) & (jnp.abs(at.c) <= Tolerances(x).data_noise)
 
 
-def _floors(program: Program, at: Linearisation, row_terms: Dual) -> Floors:
+def _secants(program: Program, at: Linearisation) -> tuple[Primal, Primal | float]:
+    """The objective's slope at the origin, and how much the gradient really changes at the scale of x.
+
+    In a narrow bend far from the origin, the Hessian times x says far too much.
+    """
+    if program.is_quadratic:
+        return jnp.abs(program.model.at_origin().gradient), jnp.inf
+    x, y = at.point
+    probes = jnp.stack([jnp.zeros_like(x), x + irregular(x) * jnp.abs(x) / 2])
+    there = lax.map(lambda x: program.model.evaluate(Point(x, y)), probes)
+    return jnp.abs(there.gradient[0]), jnp.abs(there.stationarity - at.stationarity[None]).sum(0)
+
+
+def _floors(program: Program, at: Linearisation, row_terms: Dual, linear: Primal) -> Floors:
     """A small share of the units that the objective and the active rows have at this point."""
-    layout, graph, (x, y) = program.layout, program.graph, at.point
+    layout, graph, x = program.layout, program.graph, at.point.x
     active: Bool[Array, " constraints"] = program.cones.members & (-at.c <= BINDING * row_terms)
     objective, scaling = Objective.of(at.gradient, at.jacobian.curvature), Equilibration.of(at.jacobian, active, x)
     units = scaling.units(objective, lambda units: fitted_to_point(units, objective, x, graph))
@@ -90,7 +108,11 @@ def _floors(program: Program, at: Linearisation, row_terms: Dual) -> Floors:
     # A variable that is tied to no other gets no rounding error from them, however large they are.
     neighbours = at.jacobian.map(jnp.abs).hvp(units.x) > (1 + Tolerances(x).rounding) * objective.curvature * units.x
     force = jnp.where((scaling.in_column > 0) | neighbours | (x == 0) | (program.smoothing > 0), units.gradient, 0)
+    # Curvature may be huge across a valley. If the objective has a slope of its own, that is the scale of the gap.
+    (slope,) = graph.reduce([linear * units.x])
+    f = jnp.where(slope > 0, jnp.fmin(slope, units.f), units.f)
     if not program.is_quadratic:  # Terms that cancel inside the gradient show in the value of the objective.
-        force += jnp.sqrt(layout.spread(jnp.abs(program.model.costs(x)))) * jnp.sqrt(objective.curvature)
+        costs = jnp.abs(program.model.costs(x))
+        force, f = force + jnp.sqrt(layout.spread(costs)) * jnp.sqrt(objective.curvature), f + graph.total(costs)
     share = Tolerances(x).vanishing
-    return Floors(share * units.c, units.y, share * force, share * units.f)
+    return Floors(share * units.c, units.y, share * force, share * f)

@@ -18,7 +18,7 @@ LAST_MOVES = 4  # a solve that fails at a corner ends within so many times its l
 
 
 def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptimum:
-    program, (_, status, errors) = presolved.program, end.result
+    program, status, errors = presolved.program, end.result.status, end.result.errors
     certified = end.is_polishing & (status == Status.solved)
     at = program.evaluate(select(certified, end.point, end.iterate.point))
     x, y = at.point

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._convex import verdict
-from ..._convex.certificates import proves_infeasible, proves_unbounded
+from ..._convex.certificates import proves_infeasible, is_ray_of_descent
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Equilibration, Objective, Units, fitted_to_point
@@ -37,13 +37,14 @@ def judge(
     settled = solved_for & ((residual <= small.exact) | (~improving & (residual <= small.stagnant)))
     smoothed = on_path & (program.smoothing > 0) & (residuals.distance <= state.path.target)
     last = (state.phase == Phase.LAST) | (state.steps >= max_steps)
-    asking = running & (settled | smoothed | last)
+    asking = running & (settled | smoothed | last | state.result.has_ray)
     errors = when(asking, lambda _: verdict.errors(program, at, tol), state.result.errors)
-    solved = asking & (errors.largest <= tol) & (on_path | solved_for)
+    unbounded = state.result.has_ray & (errors.primal <= tol)
+    solved = ~state.result.has_ray & (errors.largest <= tol) & (on_path | solved_for)
     status = first_status(
-        (solved, Status.solved), (state.steps >= max_steps, Status.out_of_steps), otherwise=Status.numerical_failure
+        (unbounded, Status.unbounded), (solved, Status.solved), (state.steps >= max_steps, Status.out_of_steps), otherwise=Status.numerical_failure
     )
-    result = select(asking, Result(solved | last, status, errors), state.result)
+    result = select(asking, Result(solved | unbounded | last, state.result.has_ray, status, errors), state.result)
 
     error = jnp.where(asking, errors.largest, polishing.error)
     improving |= error < IMPROVING * polishing.error
@@ -56,14 +57,8 @@ def judge(
         state = state._replace(
             proximal=select(on_path, adapted(program.layout, state.proximal, at.stationarity), state.proximal)
         )
-    moved = (
-        on_path & (state.steps > 0)
-        if program.is_quadratic
-        else (on_path & (state.steps > 0)) | (solved_for & improving)
-    )
-    units = select(
-        ~result.done & (moved | (state.warm & (state.steps == 0))), _refitted(program, state, at), state.units
-    )
+    moved = jnp.where(state.steps == 0, state.warm, on_path)
+    units = select(moved & ~result.done, _refitted(program, state, at), state.units)
     units = units._replace(balance=_balance(program, state, residuals, slow))
     return state._replace(units=units), residuals, program.is_quadratic & solved_for & ~slow
 
@@ -99,7 +94,8 @@ def _balance(program: Program, state: State, residuals: Residuals, slow: Flag) -
     )
     factor = jnp.clip(jnp.sqrt(primal / dual), 1 / REBALANCING, REBALANCING)
     measured = slow | (program.is_quadratic & (state.phase == Phase.PATH) & ~state.result.done)
-    return jnp.clip(jnp.where(measured & ~jnp.isnan(factor), factor, 1) * state.units.balance, *small.balance_range)
+    balance = jnp.clip(jnp.where(measured & ~jnp.isnan(factor), factor, 1) * state.units.balance, *small.balance_range)
+    return balance if program.is_quadratic else jnp.where(state.is_polishing, balance, 1)
 
 
 def refute(presolved: Presolved, state: State, at: Linearisation, direction: Direction) -> Result:
@@ -114,11 +110,10 @@ def refute(presolved: Presolved, state: State, at: Linearisation, direction: Dir
         y = jnp.where(jnp.abs(dy) > small.negligible * longest_y * units.y, program.cones.projected(dy), 0)
         free = jnp.isinf(jnp.where(dx > 0, upper, lower))
         ray = jnp.where(free & (jnp.abs(dx) > small.negligible * longest_x * units.x), dx, 0)
-        return proves_infeasible(program, at, y / longest_y), proves_unbounded(program, at, ray / longest_x)
+        return proves_infeasible(program, at, y / longest_y), is_ray_of_descent(program, at, ray / longest_x)
 
     suspect = ~state.result.done & ~state.is_polishing & (jnp.maximum(longest_y, outgrown) > LONG_STEP)
-    infeasible, unbounded = when(suspect, check, (jnp.array(False), jnp.array(False)))
-    status = first_status((infeasible, Status.infeasible), otherwise=Status.unbounded)
-    return select(
-        suspect & (infeasible | unbounded), Result(jnp.array(True), status, state.result.errors), state.result
-    )
+    infeasible, ray = when(suspect, check, (jnp.array(False), jnp.array(False)))
+    infeasible, old = suspect & infeasible, state.result
+    status = select(infeasible, Status.infeasible, old.status)
+    return old._replace(done=old.done | infeasible, has_ray=old.has_ray | (suspect & ray), status=status)

@@ -15,7 +15,7 @@ from ..._tolerances import Tolerances
 from . import path
 from .conclusion import conclude
 from .judging import judge, refute
-from .phases import Warm, choose, first_state
+from .phases import Warm, choose, cold_state, warm_state
 from .polishing import round_of_polishing
 from .state import Flag, State
 
@@ -25,24 +25,24 @@ def optimise(
 ) -> ConvexOptimum:
     """Solve from `warm` if that works quickly, and otherwise from cold."""
     program, constants = presolved.program, (presolved.constants, coupling)
-    cold = None if warm is None else first_state(presolved, None, tol)
+    cold = cold_state(presolved, tol)
 
     def iteration(state: State) -> State:
-        at = program.evaluate(state.point)
+        at = program.evaluate(state.point, without_objective=state.result.has_ray)
         state, residuals, reusable = judge(presolved, state, at, tol, max_steps)
 
         matrix = _matrix(program, state, at)
         state = _factored(state, matrix, constants, ~reusable)
         system = KKTSystem(restored(state.factors, (at.jacobian, constants)), matrix)
         direction = path.direction(program, state, at, system)
-        state = state._replace(result=refute(presolved, state, at, direction))
+        result = refute(presolved, state, at, direction)
 
         # Under `vmap` the elements are in different phases, so both steps are worked out. They cost little.
         advance = path.advance(program, state, at, direction)
         polished = round_of_polishing(presolved, state, at, direction, state.iterate.point)
-        return choose(program, state, residuals, advance, polished, cold)
+        return choose(program, state, residuals, advance, polished, result, cold)
 
-    first = first_state(presolved, warm, tol)
+    first = cold if warm is None else warm_state(program, cold, warm)
     first = first._replace(factors=_blank_factors(program, first, constants))
     end = while_loop(lambda state: anywhere(~state.result.done), iteration, first, presolved.units.f + first.point.x[0])
     return conclude(presolved, end, constants)

@@ -114,7 +114,7 @@ def advance(program: Program, state: State, at: Linearisation, direction: Direct
     pair = select(whole, _recentred(program, cones, new.pair, units), new.pair) if program.is_quadratic else new.pair
 
     # Constraints that are out of reach keep to the path unseen, and so are ready when the iterate comes near.
-    mu = program.smoothing + jnp.where(whole, units.f, direction.mu) * units.weight
+    mu = program.smoothing + jnp.where(whole | (length == 0), units.f, direction.mu) * units.weight
     pair = select(state.active, pair, program.cones.start(jnp.maximum(-at.c, units.c), mu))
     return Advance(Iterate(new.x, *pair), length, cones.active_face(old.pair, step.pair), proximal)
 

@@ -47,7 +47,7 @@ class Warm(NamedTuple):
         return cls(Point(presolved.start, jnp.zeros_like(presolved.c)), jnp.zeros_like(presolved.c, bool))
 
 
-def first_state(presolved: Presolved, warm: Warm | None, tol: Array) -> State:
+def cold_state(presolved: Presolved, tol: Array) -> State:
     program, units, iterate = presolved.program, presolved.units, cold_start(presolved)
     one, unknown, zero = jnp.ones_like(tol), jnp.full_like(tol, jnp.inf), jnp.zeros_like(iterate.x)
     path = PathProgress(
@@ -61,7 +61,7 @@ def first_state(presolved: Presolved, warm: Warm | None, tol: Array) -> State:
         f=units.f,
         idle=jnp.array(0),
     )
-    cold = State(
+    return State(
         phase=jnp.array(int(Phase.START if program.is_quadratic else Phase.PATH)),
         point=iterate.point,
         active=program.cones.members,
@@ -73,12 +73,11 @@ def first_state(presolved: Presolved, warm: Warm | None, tol: Array) -> State:
         polishing=PolishingProgress.new(tol),
         factors=None,
         steps=jnp.array(0),
-        result=Result(presolved.fault != Status.solved, presolved.fault, Errors(unknown, unknown, unknown, unknown)),
+        result=Result(presolved.fault != Status.solved, jnp.array(False), presolved.fault, Errors(*[unknown] * 4)),
     )
-    return cold if warm is None else _warmed(program, cold, warm)
 
 
-def _warmed(program: Program, cold: State, warm: Warm) -> State:
+def warm_state(program: Program, cold: State, warm: Warm) -> State:
     cones, units, mu, small = program.cones, cold.units, program.smoothing, Tolerances(program.smoothing)
     x, y = jnp.clip(warm.point.x, *program.model.box()), cones.projected(warm.point.y)
     room, interior = -program.model.constraints(x), cones.interior()
@@ -95,9 +94,9 @@ def _warmed(program: Program, cold: State, warm: Warm) -> State:
 
 
 def choose(
-    program: Program, state: State, residuals: Residuals, advance: Advance, polished: Round, cold: State | None
+    program: Program, state: State, residuals: Residuals, advance: Advance, polished: Round, result: Result, cold: State
 ) -> State:
-    """The next state, from a step along the path or from a round of polishing. `cold` follows a failed warm start."""
+    """The next state, from a step along the path or from a round of polishing. `result` is from that step."""
     was_polishing = state.is_polishing
     path, hand_over = _after_advance(program, state, residuals, advance)
     polishing, give_up = _after_round(state.polishing, polished)
@@ -118,10 +117,10 @@ def choose(
         path=path,
         polishing=select(was_polishing & polish, polishing, PolishingProgress.new(path.target)),
     )
-    if cold is not None:
-        failed = state.warm & ~polish & (was_polishing | (state.steps >= INTERVAL) | (phase != Phase.PATH))
-        chosen = select(failed, cold._replace(factors=state.factors, steps=state.steps), chosen)
-    return select(state.result.done, state, chosen)
+    warm_failed = state.warm & ~polish & (was_polishing | (state.steps >= INTERVAL) | (phase != Phase.PATH))
+    restart = warm_failed | (result.has_ray & ~state.result.has_ray)
+    chosen = select(restart, cold._replace(factors=state.factors, steps=state.steps), chosen)
+    return select(result.done, state, chosen)._replace(result=result)
 
 
 def _after_advance(program: Program, state: State, residuals: Residuals, advance: Advance) -> tuple[PathProgress, Flag]:
@@ -162,4 +161,4 @@ def _after_round(old: PolishingProgress, polished: Round) -> tuple[PolishingProg
     idle = old.idle + (~same_face & (changes >= old.fewest)).astype(old.idle.dtype)
     hopeless = changes > FEW + jnp.minimum(2 * old.fewest, CHURN * polished.inequalities)
     fewest = jnp.where(same_face, old.fewest, jnp.minimum(changes, old.fewest))
-    return old._replace(same_face=same_face, fewest=fewest, idle=idle), hopeless | (idle >= ROUNDS)
+    return old._replace(same_face=same_face, fewest=fewest, idle=idle), hopeless | polished.astray | (idle >= ROUNDS)

@@ -17,18 +17,23 @@ from ..._convex.program import Linearisation, Program
 from ..._loop import select
 from ..._tolerances import Tolerances
 from .path import Direction
-from .state import Scalar, State
+from .state import Flag, Scalar, State
 
+LOCAL = 2  # the longest step on a nonlinear problem, relative to x and its unit
 FALLING = 0.9  # an entry that a step shrinks by this factor may be on its way to zero
 
 
 class Round(NamedTuple):
-    """The point and the active set to go on from, how many constraints joined or left it, and how many could."""
+    """The point and the active set to go on from; how many constraints joined or left it, and how many could.
+
+    A step is `astray` if it is too long for Newton's method to be trusted without a line search.
+    """
 
     point: Point
     active: Mask
     changes: Scalar
     inequalities: Scalar
+    astray: Flag
 
 
 def round_of_polishing(
@@ -37,8 +42,10 @@ def round_of_polishing(
     """One step. A wrong set's equations may have no solution, so after one the next round starts from `origin` again."""
     program, units, old, small = presolved.program, state.units, at.point, Tolerances(at.c)
     x, y, c = old.x + direction.step.x, old.y + direction.step.y, at.c + direction.dc
+    astray = jnp.array(False)
     if not program.is_quadratic:
         x, c = _kept_inside(program, old.x, x, c)
+        astray = program.graph.max(jnp.abs(x - old.x) / (jnp.abs(old.x) + units.x)) > LOCAL
 
     # A sign that is wrong by rounding is let pass, until the verdict has found that it matters.
     leeway = jnp.where(jnp.isfinite(state.polishing.error), 0, small.data_noise)
@@ -56,7 +63,7 @@ def round_of_polishing(
     if not program.is_quadratic:  # Newton's method has got nearer, whatever the set.
         _, low, high = program.layout.split(state.active & misplaced)
         origin = Point(jnp.where(low | high, origin.x, x), origin.y)
-    return Round(select(changes == 0, stepped, origin), state.active ^ misplaced, changes, inequalities)
+    return Round(select(changes == 0, stepped, origin), state.active ^ misplaced, changes, inequalities, astray)
 
 
 def on_face(program: Program, point: Point, active: Mask) -> tuple[Point, Mask]:

@@ -113,7 +113,10 @@ class Proximal(NamedTuple):
 
 
 class Result(NamedTuple):
+    """`has_ray` says that a ray of descent is proven. All that is then still sought is a feasible point."""
+
     done: Flag
+    has_ray: Flag
     status: Status
     errors: Errors
 
