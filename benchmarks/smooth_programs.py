@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import didiff as dd
-from benchmarks import smooth_terms
-from benchmarks.smooth_terms import CODES, Functions
+from benchmarks.smooth_terms import CODES, Functions, arguments, evaluate
 
 ROW_SORTS = ("eq", "ineq", "coupling_eq", "coupling_ineq")
 OBJECTIVE = 0  # the row that holds it
@@ -81,28 +79,31 @@ class Units(NamedTuple):
 
 def problem(shape: Shape, program: Program) -> "dd.Problem":
     """The program as `ConvexBlocks`, with only those sorts of constraint that the shape has."""
-
-    def values(rows, x, p):
-        return smooth_terms.evaluate(jax.tree.map(lambda array: array[rows], p["functions"]), x)
-
-    def objective(x, p):
-        return values(slice(OBJECTIVE, OBJECTIVE + 1), x, p)[0]
-
     eq, ineq, coupling_eq, coupling_ineq = map(shape.rows, ROW_SORTS)
+    functions = program.functions
+    params = dict(
+        objective=functions.rows(slice(OBJECTIVE, OBJECTIVE + 1)),
+        A=functions.linear[:, eq],
+        b=program.rhs[:, eq],
+        g=functions.rows(ineq),
+        h=program.rhs[:, ineq],
+        H=functions.linear[:, coupling_eq],
+        F=functions.rows(coupling_ineq),
+        lower=program.lower,
+        upper=program.upper,
+    )
     available = dict(
-        eq=lambda x, p: p["functions"].linear[eq] @ x - p["rhs"][eq],
-        ineq=lambda x, p: values(ineq, x, p) - p["rhs"][ineq],
-        coupling_eq=lambda x, p: p["functions"].linear[coupling_eq] @ x,
-        coupling_ineq=lambda x, p: values(coupling_ineq, x, p),
+        eq=lambda x, p: p["A"] @ x - p["b"],
+        ineq=lambda x, p: evaluate(p["g"], x) - p["h"],
+        coupling_eq=lambda x, p: p["H"] @ x,
+        coupling_ineq=lambda x, p: evaluate(p["F"], x),
     )
     constraints = {sort: available[sort] for sort in shape.sorts}
     if shape.bounded:
         constraints |= dict(lower=lambda p: p["lower"], upper=lambda p: p["upper"])
-    params = program._asdict()
-    start = params.pop("start")
     totals = program.rhs.sum(axis=0)
     return dd.Problem(
-        dd.ConvexBlocks(objective, start, params, **constraints),
+        dd.ConvexBlocks(lambda x, p: evaluate(p["objective"], x)[0], program.start, params, **constraints),
         eq_rhs=totals[coupling_eq] if shape.coupling_eq else None,
         ineq_rhs=totals[coupling_ineq] if shape.coupling_ineq else None,
     )
@@ -120,8 +121,7 @@ def with_repeated_row(shape: Shape, program: Program, sort: str) -> Program:
     rows = shape.rows(sort)
     source = np.arange(shape.height)
     source[rows.stop - 1] = rows.start
-    functions = Functions(*(array[:, source] for array in program.functions))
-    return program._replace(functions=functions, rhs=program.rhs[:, source])
+    return program._replace(functions=program.functions.rows(source), rhs=program.rhs[:, source])
 
 
 def without_repeated_row(shape: Shape, gradients: Gradients, sort: str) -> Gradients:
@@ -137,7 +137,7 @@ def with_start(program: Program, start: np.ndarray, largest_exponent: float) -> 
     """The start, halved until no exponential exceeds the limit at the nearest point within the bounds."""
     exponential = program.functions.code == CODES["exp"]
     while exponential.any() and start.any():
-        u = smooth_terms.arguments(program.functions, start.clip(program.lower, program.upper))
+        u = arguments(program.functions, start.clip(program.lower, program.upper))
         if u[exponential].max() <= largest_exponent:
             break
         start = start / 2

@@ -8,6 +8,7 @@ So each variable has a term of its own, and a few more terms act on mixtures of 
 is given. `expand` is the reference: NumPy, with derivatives that are written out.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -68,6 +69,10 @@ class Functions(NamedTuple):
     pooled: np.ndarray  # (...)
     linear: np.ndarray  # (..., variables)
 
+    def rows(self, index: slice | np.ndarray) -> "Functions":
+        """Some rows of every block, if the leading axes are (blocks, rows)."""
+        return Functions(*(array[:, index] for array in self))
+
 
 class Expansion(NamedTuple):
     """Each function's value and derivatives in its block's variables, with leading axes (blocks, rows)."""
@@ -77,13 +82,35 @@ class Expansion(NamedTuple):
     hessian: np.ndarray
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _chosen_derivative(order: int, code: jax.Array, u: jax.Array) -> jax.Array:
+    """Entry by entry, what JAX makes of the derivative of that order of the term that `code` names."""
+    result = jnp.zeros_like(u)
+    for name, term in TERMS.items():
+        chosen = code == CODES[name]
+        derivative = term.traced
+        for _ in range(order):
+            derivative = jax.grad(derivative)
+        result = jnp.where(chosen, jnp.vectorize(derivative)(jnp.where(chosen, u, HARMLESS)), result)
+    return result
+
+
+# With this rule a tangent passes through one product, and not through every term, so programs are far smaller.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _terms(order: int, code: jax.Array, u: jax.Array) -> jax.Array:
+    return _chosen_derivative(order, code, u)
+
+
+@_terms.defjvp
+def _terms_jvp(order, primals, tangents):
+    return _terms(order, *primals), _terms(order + 1, *primals) * tangents[1]
+
+
+@jax.jit
 def evaluate(functions: Functions, x: jax.Array) -> jax.Array:
     """The values at one block's x of functions with one leading axis."""
     u = jnp.concatenate([functions.slope * x[None], functions.mixture @ x], axis=1) - functions.shift
-    terms = jnp.zeros_like(u)
-    for name, term in TERMS.items():
-        chosen = functions.code == CODES[name]
-        terms = jnp.where(chosen, term.traced(jnp.where(chosen, u, HARMLESS)), terms)
+    terms = _terms(0, functions.code, u)
     pool = jax.nn.logsumexp(jnp.where(functions.pooled[:, None] > 0, u[:, len(x) :], HARMLESS), axis=1)
     return functions.linear @ x + jnp.sum(functions.weight * terms, axis=1) + functions.pooled * pool
 
