@@ -7,8 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree
@@ -29,10 +31,10 @@ def while_loop(
 
     def pack(state: State) -> tuple[list[Array], Array]:
         leaves = jax.tree.leaves(state)
-        index, scalars = lax.iota(jnp.int32, len(dtypes)), jnp.zeros(len(dtypes), data.dtype)
-        for slot, place in enumerate(dtypes):  # A concatenation would not be fused into one kernel.
-            value = lax.convert_element_type(leaves[place], data.dtype)
-            scalars = lax.select(lax.eq(index, jnp.int32(slot)), lax.broadcast(value, index.shape), scalars)
+        scalars = jnp.zeros(len(dtypes), data.dtype)
+        for slot, place in zip(np.eye(len(dtypes), dtype=bool), dtypes, strict=True):
+            value = lax.broadcast(lax.convert_element_type(leaves[place], data.dtype), slot.shape)
+            scalars = lax.select(slot, value, scalars)  # A concatenation would not be fused into one kernel.
         return [leaf for place, leaf in enumerate(leaves) if place not in dtypes], scalars
 
     def unpack(carry: tuple[list[Array], Array]) -> State:
@@ -58,12 +60,12 @@ def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bo
 
 
 def when(condition: Array, update: Callable[[State], State], state: State) -> State:
-    """`update(state)` in place, if the condition holds. A batch is updated whole if any of its elements asks."""
+    """`update(state)` in place, if the condition holds. Unlike a `cond`, a batch skips it if no element needs it."""
 
     def once(carry: tuple[Array, State]) -> tuple[Array, State]:
         return jnp.array(False), update(carry[1])
 
-    return lax.while_loop(lambda carry: carry[0], once, (anywhere(condition), state))[1]
+    return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
 
 
 def apart(update: Callable[[State], State], state: State) -> State:
@@ -74,6 +76,13 @@ def apart(update: Callable[[State], State], state: State) -> State:
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`jnp.where` for pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def replaced(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """As `select`, but vectors are copied only if the condition holds, and with no kernel to compile."""
+    is_vector = jax.tree.map(lambda a, b: a is not b and jnp.ndim(a) > 0, chosen, otherwise)
+    (new, new_rest), (old, old_rest) = (eqx.partition(tree, is_vector) for tree in (chosen, otherwise))
+    return eqx.combine(when(condition, lambda _: new, old), select(condition, new_rest, old_rest))
 
 
 @jax.tree_util.register_static

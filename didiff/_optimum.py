@@ -45,6 +45,10 @@ class AbstractOptimum(eqx.Module):
     def ok(self) -> Bool[Array, ""]:
         return self.status == Status.solved
 
+    def moved(self, u: Vector) -> Self:
+        """The same equations, taken at a point nearby."""
+        return replace(self, u=u)
+
     def amended(self, status: Status, earlier_steps: Array | int = 0) -> Self:
         """With another verdict, and the steps of an earlier stage counted in."""
         stats = self.stats

@@ -33,6 +33,10 @@ class Tolerances:
         self.stagnant = eps**0.5  # a residual that has stopped falling is worth judging below this
         self.vanishing = eps**0.2  # the share of its unit by which an equation with no terms of its own is judged
 
+        # Diagnosis.
+        self.binding = eps**0.4  # a slack or a multiplier below this is reported as zero
+        self.rank = eps**0.6  # normals with a singular value below this are reported as dependent
+
         # Iterative solves.
         self.reduction = eps**0.6  # of the residual, by default, in an iterative coupling solver
         self.projection_shift = eps**0.5  # keeps dependent rows from amplifying rounding, and moves no fixed point

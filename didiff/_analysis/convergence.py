@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 from .._problem.graph import Graph
 from .._schur.coupling.neighbourhoods import layers, nodes_of
 from .._schur.coupling.overlap import whole_number
+from .._tolerances import Tolerances
 
 SINGULAR = (
     "The coupling matrix is singular, so the multipliers have no unique derivative: active constraints are dependent, "
@@ -35,9 +36,9 @@ class History(NamedTuple):
 class Convergence:
     """What `Sensitivity.convergence(omega)` returns. A round multiplies the error by the paper's Gamma S."""
 
-    def __init__(self, matrix: sp.csr_array, graph: Graph, omega: int, eps: float):
+    def __init__(self, matrix: sp.csr_array, graph: Graph, omega: int, small: Tolerances):
         self.omega, self._matrix = omega, matrix
-        self._solve, found = solver_of(matrix, eps), layers(graph, omega)
+        self._solve, found = solver_of(matrix, small), layers(graph, omega)
         self._own, self._reach, self._weight = (
             found[0],
             sum(found[1:], found[0]).sorted_indices(),
@@ -115,7 +116,7 @@ def bandwidth(matrix: np.ndarray | sp.csr_array) -> int:
     return 2 * int(np.any(rows != columns))
 
 
-def solver_of(matrix: sp.csr_array, eps: float) -> Callable[[np.ndarray], np.ndarray]:
+def solver_of(matrix: sp.csr_array, small: Tolerances) -> Callable[[np.ndarray], np.ndarray]:
     """A function that solves the coupling system, if that is regular at the precision of the data."""
     if not matrix.shape[0]:
         return np.copy
@@ -128,6 +129,6 @@ def solver_of(matrix: sp.csr_array, eps: float) -> Callable[[np.ndarray], np.nda
     except RuntimeError as error:
         raise ValueError(SINGULAR) from error
     columns = abs(scaled).max(axis=0).toarray().ravel()
-    if np.any(abs(factors.U.diagonal())[factors.perm_c] <= eps**0.8 * columns):
+    if np.any(abs(factors.U.diagonal())[factors.perm_c] <= small.exact * columns):
         raise ValueError(SINGULAR)
     return lambda q: factors.solve(rows @ q)

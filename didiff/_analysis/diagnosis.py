@@ -102,7 +102,7 @@ def diagnose(problem: Problem, solution: Solution) -> Diagnosis:
     pairs = list(zip(at.problem.families, at.families, strict=True))
     local = [_local_checks(at, family, blocks) for family, blocks in pairs]
     slack, price = _coupling_margins(at)
-    binding = ~at.is_inequality | (slack <= at.eps**0.4)
+    binding = ~at.is_inequality | (slack <= at.small.binding)
     dependent = _dependent_rows(at, [one.gram for one in local], [one.size for one in local], binding)
 
     def assumption(blocks: list[np.ndarray], rows: np.ndarray) -> Assumption:
@@ -114,7 +114,7 @@ def diagnose(problem: Problem, solution: Solution) -> Diagnosis:
         assumption(*optimality_failures(at)),
         assumption([one.flat for one in local], np.zeros(rows, bool)),
         assumption([one.dependent for one in local], dependent),
-        assumption([one.kink for one in local], at.is_inequality & binding & (price <= at.eps**0.4)),
+        assumption([one.kink for one in local], at.is_inequality & binding & (price <= at.small.binding)),
         float(rows / sizes.sum()),
         float((rows**3 + np.sum(sizes**3)) / (rows + sizes.sum()) ** 3),
     )
@@ -122,7 +122,7 @@ def diagnose(problem: Problem, solution: Solution) -> Diagnosis:
 
 def optimality_failures(at: Linearised) -> Failures:
     """Where a residual is large beside its terms, or a slack or a multiplier has the wrong sign."""
-    tol, flags = at.eps**0.35, []
+    tol, flags = at.small.touching, []
     for family, blocks, y in zip(at.problem.families, at.families, at.gather(_padded(at.y)), strict=True):
         size = _times(abs(blocks.K), _padded(blocks.z)) + _times(abs(blocks.E), y)
         failed = np.any(~(abs(blocks.residual) <= tol * size), axis=1)
@@ -185,10 +185,10 @@ class _Local(NamedTuple):
 
 
 def _local_checks(at: Linearised, family: Any, blocks: Blocks) -> _Local:
-    small, never = at.eps**0.8, np.zeros(len(blocks.z), bool)
+    small, never = at.small.exact, np.zeros(len(blocks.z), bool)
     K, rows, columns = balanced(np.nan_to_num(blocks.K))
     if not isinstance(family, AbstractConvexFamily):
-        singular = is_singular(blocks.K, at.eps)
+        singular = is_singular(blocks.K, at.small)
         C, E = np.nan_to_num(blocks.C) * columns[:, None, :], rows[:, :, None] * np.nan_to_num(blocks.E)
         response = np.linalg.pinv(K, rtol=small) @ E
         gram = np.where(singular[:, None, None], C @ C.mT, C @ response)
@@ -199,14 +199,14 @@ def _local_checks(at: Linearised, family: Any, blocks: Blocks) -> _Local:
     normals, scale = np.nan_to_num(_normals(family, blocks)), columns[:, None, :n]
     fixed = np.all(np.split(blocks.slack[:, -2 * n :] == 0, 2, 1), 0)
     inequality = np.hstack([np.tile(np.arange(price.shape[1] - 2 * n) >= eq, (len(K), 1)), ~fixed, ~fixed])
-    binding = blocks.held | (inequality & (slack <= at.eps**0.4))
-    weak = inequality & binding & (price <= at.eps**0.4)
+    binding = blocks.active | (inequality & (slack <= at.small.binding))
+    weak = inequality & binding & (price <= at.small.binding)
 
-    def free_directions(held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def free_directions(active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The projector onto the null space of these constraints, and their rank."""
-        A = held[:, :, None] * normals * scale
+        A = active[:, :, None] * normals * scale
         _, values, basis = np.linalg.svd(_relative(A, np.linalg.norm(A, axis=2, keepdims=True)), full_matrices=False)
-        return basis.mT @ ((values <= at.eps**0.6)[:, :, None] * basis), np.sum(values > at.eps**0.6, 1)
+        return basis.mT @ ((values <= at.small.rank)[:, :, None] * basis), np.sum(values > at.small.rank, 1)
 
     free, rank = free_directions(binding)
     C = np.nan_to_num(blocks.C[:, :, :n]) * scale
@@ -219,7 +219,7 @@ def _local_checks(at: Linearised, family: Any, blocks: Blocks) -> _Local:
 
 def _dependent_rows(at: Linearised, grams: list, sizes: list, binding: np.ndarray) -> np.ndarray:
     """The binding coupling rows that take part in a dependency: those on which the null space of their Gram lives."""
-    dependent, small = np.zeros(at.graph.size, bool), at.eps**0.7
+    dependent, small = np.zeros(at.graph.size, bool), at.small.data_noise
     if binding.any():
         scale = sp.diags_array(_relative(np.ones(at.graph.size), np.sqrt(at.scatter(sizes))), format="csr")[binding]
         gram = scale @ at.assemble(grams, np.zeros(at.graph.size)) @ scale.T

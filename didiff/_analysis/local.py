@@ -17,12 +17,13 @@ from .._problem.lowering import Lowered, lower
 from .._problem.packing import ravel, split, stack_rows
 from .._problem.problem import Problem
 from .._solution import Solution
+from .._tolerances import Tolerances
 
 
 class Blocks(NamedTuple):
     """One family: its flat `z`, its residual and coupling terms, and their Jacobians as in `BlockJacobians`.
 
-    For convex blocks `slack` and `price` have an entry for each local row and bound, and `held` marks those that are
+    For convex blocks `slack` and `price` have an entry for each local row and bound, and `active` marks those that are
     equalities or whose multiplier exceeds their slack. For `KKTBlocks` they are empty.
     """
 
@@ -34,7 +35,7 @@ class Blocks(NamedTuple):
     C: Any
     slack: Any
     price: Any
-    held: Any
+    active: Any
 
 
 class Linearised(NamedTuple):
@@ -50,8 +51,8 @@ class Linearised(NamedTuple):
         return self.problem.graph
 
     @property
-    def eps(self) -> float:
-        return float(np.finfo(self.problem.dtype).eps)
+    def small(self) -> Tolerances:
+        return Tolerances(self.problem)
 
     @property
     def is_inequality(self) -> np.ndarray:
@@ -106,27 +107,31 @@ def _linearise(problem: Lowered, supplied: Supplied) -> tuple[tuple[Blocks, ...]
     u = supplied.flattened(problem)[0]
 
     def blocks(family: AbstractFamily, z: Array, y: Array) -> Blocks:
-        slack, price, held = _constraints(family, z)
+        slack, price, active = _constraints(family, z)
         y = jnp.broadcast_to(y, (len(z), y.shape[1]))
-        residual, terms = conditions(family, z, y, held)
+        residual, terms = conditions(family, z, y, active)
         # Blocks are independent, so moving one entry in all of them at once gives a column of every Jacobian.
-        (K, E), (C, _) = jax.jacfwd(lambda dz, dy: conditions(family, z + dz[None], y + dy[None], held), (0, 1))(
+        (K, E), (C, _) = jax.jacfwd(lambda dz, dy: conditions(family, z + dz[None], y + dy[None], active), (0, 1))(
             jnp.zeros_like(z[0]), jnp.zeros_like(y[0])
         )
-        return Blocks(z, residual, terms, K, E, C, slack, price, held)
+        return Blocks(z, residual, terms, K, E, C, slack, price, active)
 
     families = tuple(map(blocks, problem.families, u.z, problem.graph.gather(u.y)))
     return families, u.y, problem.graph.scatter([one.terms for one in families]) - problem.rhs
 
 
-def conditions(family: AbstractFamily, z: Array, y: Array, held: Array) -> tuple[Array, Array]:
+def conditions(family: AbstractFamily, z: Array, y: Array, active: Array) -> tuple[Array, Array]:
     """The paper's G_i for all blocks, up to a scaling of its rows, and their coupling terms."""
     if not isinstance(family, AbstractConvexFamily):
         return family.each(family.residual, z, y)  # type: ignore[attr-defined]
     functions, (n, eq, ineq) = functions_of(family), family.sizes
     x, rows, low, high = split(z, [n, eq + ineq, n, n])
-    (gradient, reaction), (c, terms), box = functions.slopes(x, (rows, y)), functions.constraints(x), functions.box(x.shape)
-    tight = jnp.where(held, stack_rows([c, box[0] - x, x - box[1]]), -z[:, n:])
+    (gradient, reaction), (c, terms), box = (
+        functions.slopes(x, (rows, y)),
+        functions.constraints(x),
+        functions.box(x.shape),
+    )
+    tight = jnp.where(active, stack_rows([c, box[0] - x, x - box[1]]), -z[:, n:])
     return stack_rows([gradient + reaction - low + high, tight]), terms
 
 
@@ -137,25 +142,25 @@ def _constraints(family: AbstractFamily, z: Array) -> tuple[Array, Array, Array]
     x, price = split(z, [n, z.shape[1] - n])
     low, high = functions.box(x.shape)
     slack = stack_rows([-functions.constraints(x)[0], x - low, high - x])
-    held = (price > jnp.maximum(slack, 0)) | (jnp.arange(price.shape[1]) < eq)[None]
+    active = (price > jnp.maximum(slack, 0)) | (jnp.arange(price.shape[1]) < eq)[None]
     # A fixed variable is held by exactly one of its bounds, even if nothing presses on it.
-    rows, lower, upper = split(held, [held.shape[1] - 2 * n, n, n])
+    rows, lower, upper = split(active, [active.shape[1] - 2 * n, n, n])
     return slack, price, stack_rows([rows, jnp.where(low == high, ~upper, lower), upper])
 
 
 @jax.jit
-def parameter_jacobians(family: AbstractFamily, z: Array, y: Array, held: Array) -> tuple[PyTree, PyTree]:
+def parameter_jacobians(family: AbstractFamily, z: Array, y: Array, active: Array) -> tuple[PyTree, PyTree]:
     """Of each block's residual and coupling terms in its own `p`. An integer parameter has None."""
 
-    def one(p: PyTree, z: Array, y: Array, held: Array) -> tuple[PyTree, PyTree]:
+    def one(p: PyTree, z: Array, y: Array, active: Array) -> tuple[PyTree, PyTree]:
         def evaluate(real: PyTree) -> tuple[Array, Array]:
             params = jax.tree.map(lambda old, new: (old if new is None else new)[None], p, real)
-            residual, terms = conditions(replace(family, params=params), z[None], y[None], held[None])
+            residual, terms = conditions(replace(family, params=params), z[None], y[None], active[None])
             return residual[0], terms[0]
 
         return jax.jacrev(evaluate)(jax.tree.map(lambda v: v if jnp.issubdtype(v.dtype, jnp.floating) else None, p))
 
-    return family.each(one, z, y, held)
+    return family.each(one, z, y, active)
 
 
 def primal_change(family: AbstractFamily, z: np.ndarray, dz: np.ndarray) -> np.ndarray:
@@ -179,7 +184,7 @@ def balanced(K: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return K, rows, columns
 
 
-def is_singular(K: np.ndarray, eps: float) -> np.ndarray:
+def is_singular(K: np.ndarray, small: Tolerances) -> np.ndarray:
     """For each block, whether its Jacobian has no inverse at this precision."""
     values = np.linalg.svd(balanced(np.nan_to_num(K))[0], compute_uv=False)
-    return values[:, -1] <= eps**0.8 * values[:, 0]
+    return values[:, -1] <= small.exact * values[:, 0]

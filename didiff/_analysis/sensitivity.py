@@ -71,7 +71,7 @@ class Sensitivity:
                 "or have been found with `smoothing`. `diagnose` says where."
             )
         for blocks in at.families:
-            if len(singular := np.flatnonzero(is_singular(blocks.K, at.eps))):
+            if len(singular := np.flatnonzero(is_singular(blocks.K, at.small))):
                 raise ValueError(
                     f"The local Jacobian does not exist in {len(singular)} blocks of a family, first in block "
                     f"{singular[0]}: it is not strictly convex, or its active constraints are dependent. `diagnose` "
@@ -151,7 +151,7 @@ class Sensitivity:
 
     def convergence(self, omega: int) -> Convergence:
         """How the rounds of `Overlap(omega)` converge on this problem."""
-        return Convergence(self._matrix, self._at.graph, whole_number("omega", omega, 0), self._at.eps)
+        return Convergence(self._matrix, self._at.graph, whole_number("omega", omega, 0), self._at.small)
 
     def choose_omega(self, accuracy: float, steps: int = 1) -> int:
         """An omega at which `Overlap(omega, steps)` is sure to reach this relative error, while omega - 1 is not.
@@ -176,7 +176,7 @@ class Sensitivity:
     def _points(self) -> list[tuple[Any, Any, Any]]:
         at, dtype = self._at, self._at.problem.dtype
         pairs = zip(at.families, at.gather(at.y), strict=True)
-        return [(blocks.z.astype(dtype), y.astype(dtype), blocks.held) for blocks, y in pairs]
+        return [(blocks.z.astype(dtype), y.astype(dtype), blocks.active) for blocks, y in pairs]
 
     @cached_property
     def _in_p(self) -> list[tuple[PyTree, PyTree]]:
@@ -203,7 +203,7 @@ class Sensitivity:
 
     @cached_property
     def _solve(self) -> Callable[[np.ndarray], np.ndarray]:
-        return solver_of(self._matrix, self._at.eps)
+        return solver_of(self._matrix, self._at.small)
 
     def _as_x(self, changes: list[np.ndarray]) -> PyTree:
         def shaped(family: Any, blocks: Any, dz: np.ndarray) -> PyTree:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._loop import select
 from .._schur.batched import add_diagonal, diagonal
 from .._schur.convex_factor import Derivatives
 from .._tolerances import Tolerances
@@ -60,12 +61,13 @@ def has_curved_equality(model: ConvexModel, start: Primal, end: Primal) -> Bool[
 
 
 class _Bracket(NamedTuple):
-    """For each block an interval on a line, and the slope of the Lagrangian at its ends."""
+    """For each block an interval on a line, the slope of the Lagrangian at its ends, and its change over the first."""
 
     low: Array
     high: Array
     at_low: Array
     at_high: Array
+    whole: Array
 
 
 def has_corner(program: Program, at: Linearisation, reach: Primal, units: Units) -> Bool[Array, ""]:
@@ -75,24 +77,21 @@ def has_corner(program: Program, at: Linearisation, reach: Primal, units: Units)
     room = jnp.maximum(jnp.minimum(x - lower, upper - x) / 2, 0)
     line = jnp.clip(reach + 2**HALVINGS * small.eps * irregular(x) * (jnp.abs(x) + units.x), -room, room)
 
-    def slopes(where: Array) -> Array:
-        return layout.block_sums(line * model.evaluate(Point(x + layout.spread(where) * line, y)).stationarity)
-
-    def halve(_: Array, bracket: _Bracket) -> _Bracket:
+    def narrow(count: Array, old: _Bracket) -> _Bracket:
+        """The first two passes take the slope at the ends, and each further one keeps the half where it changes more."""
         # Off centre, since the slope of a norm is undefined at its very tip.
-        middle = 0.49 * bracket.low + 0.51 * bracket.high
-        at_middle = slopes(middle)
-        upward = jnp.abs(bracket.at_high - at_middle) > jnp.abs(at_middle - bracket.at_low)
-        halves = bracket._replace(low=middle, at_low=at_middle), bracket._replace(high=middle, at_high=at_middle)
-        return _Bracket(*map(jnp.where, [upward] * 4, *halves))
+        where = jnp.where(count == 0, old.low, jnp.where(count == 1, old.high, 0.49 * old.low + 0.51 * old.high))
+        slope = layout.block_sums(line * model.evaluate(Point(x + layout.spread(where) * line, y)).stationarity)
+        upward = (count == 0) | ((count > 1) & (jnp.abs(old.at_high - slope) > jnp.abs(slope - old.at_low)))
+        old = old._replace(whole=jnp.where(count == 1, jnp.abs(slope - old.at_low), old.whole))
+        return select(upward, old._replace(low=where, at_low=slope), old._replace(high=where, at_high=slope))
 
-    ends = jnp.ones((2, sum(layout.counts)), x.dtype).at[0].set(-1)
-    first = _Bracket(*ends, *lax.map(slopes, ends))
-    last = lax.fori_loop(0, HALVINGS, halve, first)
+    ones = jnp.ones(sum(layout.counts), x.dtype)
+    last = lax.fori_loop(0, 2 + HALVINGS, narrow, _Bracket(-ones, ones, ones, ones, ones))
     noise = small.negligible * layout.block_sums(jnp.abs(line) * (jnp.abs(at.gradient) + units.gradient))
-    jumps = jnp.abs(last.at_high - last.at_low) > JUMP * jnp.abs(first.at_high - first.at_low) + noise
-    # Right on the tip of a norm the value is finite and the slope is not.
-    undefined = jnp.isnan(layout.block_sums(at.stationarity)) & jnp.isfinite(model.costs(x) + first.at_high)
+    jumps = jnp.abs(last.at_high - last.at_low) > JUMP * last.whole + noise
+    # Right on the tip of a norm the slope is undefined, though all around it is finite.
+    undefined = jnp.isnan(layout.block_sums(at.stationarity)) & jnp.isfinite(last.whole)
     return program.graph.any(jumps | undefined)
 
 

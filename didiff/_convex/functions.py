@@ -87,19 +87,23 @@ class Quadratic(AbstractFunctions):
 
 
 class Smooth(AbstractFunctions):
-    """The user's functions, differentiated by JAX."""
+    """The user's functions, differentiated by JAX. `jit` has each method traced once for all the places that call it."""
 
     family: FunctionFamily
 
+    @jax.jit
     def objective(self, x: Variables) -> Array:
         return self.family.each(self.family.cost, self._inside(x))
 
+    @jax.jit
     def constraints(self, x: Variables) -> tuple[Array, Array]:
         return self.family.each(self.family.constraints, self._inside(x))
 
+    @jax.jit
     def slopes(self, x: Variables, y: Multipliers) -> tuple[Variables, Variables]:
         return self.family.each(self._slopes, self._inside(x), *y)
 
+    @jax.jit
     def derivatives(self, x: Variables, y: Multipliers) -> Derivatives:
         found = self.family.each(self._derivatives, self._inside(x), *y)
         if self.lower is None or self.upper is None:

@@ -1,5 +1,7 @@
 """The solution of a convex problem, and the equations that give its derivative."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -11,7 +13,7 @@ from .._problem.lowering import Lowered
 from .._schur.coupling.base import AbstractCoupling
 from .._schur.refine import Vector
 from .kkt import KKTSystem, Matrix
-from .layout import Dual, Mask, join
+from .layout import Dual, Jacobian, Mask, join
 from .model import ConvexModel, Point
 from .program import Program
 from .scaling import Units
@@ -26,6 +28,7 @@ class ConvexOptimum(AbstractOptimum):
     """
 
     program: Program
+    jacobian: Jacobian
     units: Units
     active: Mask
     gap: Dual
@@ -42,11 +45,13 @@ class ConvexOptimum(AbstractOptimum):
         return join([at.stationarity, jnp.where(self.active, slackness, -self.units.compliance * y)])
 
     def system(self, coupling: AbstractCoupling | None) -> KKTSystem:
-        point = self.point(self.u)
-        jacobian, divisor = self.program.model.jacobian(point), self._divisor(point.y)
+        jacobian, divisor = self.jacobian, self._divisor(self.point(self.u).y)
         elimination = restored(self.factors, (jacobian, self.constants))
         matrix = Matrix(jacobian, self.active, jnp.where(self.active, self.gap / divisor / divisor, 0), self.units)
         return KKTSystem(elimination if coupling is None else elimination.through(coupling), matrix)
+
+    def moved(self, u: Vector) -> "ConvexOptimum":
+        return replace(self, u=u, jacobian=self.program.model.jacobian(self.point(u)))
 
     def guess(self, u: Vector) -> Guess:
         return self.program.model.guess(self.point(u))

@@ -12,10 +12,10 @@ from .assumptions import curvature_noise, is_concave
 from .cones import Cones, Nonnegative, Zero
 from .functions import Quadratic
 from .kkt import Constants, constant_factors
-from .layout import Dual, Layout, Mask, Primal, join
+from .layout import Dual, Jacobian, Layout, Mask, Primal, join
 from .model import ConvexModel, Point
 from .program import Program
-from .scaling import Equilibration, Objective, Units, fitted_to_data
+from .scaling import Equilibration, Objective, Units, fitted_to_data, largest_within
 from .start import gentle_start
 
 FIRST_REACH = 10  # times 1 + |x|: how far the first step may go along a linear tail
@@ -26,7 +26,7 @@ class Presolved(eqx.Module):
 
     Attributes:
         start: zero for a quadratic problem, whose first step finds the scale. Otherwise strictly inside the bounds.
-        c: the constraints there.
+        c: the constraints there, and `jacobian` the derivatives.
         proximal: the curvature to add in the first step, if the problem is not quadratic.
         fault: what is wrong with the data, or `solved`.
     """
@@ -34,6 +34,7 @@ class Presolved(eqx.Module):
     program: Program
     start: Primal
     c: Dual
+    jacobian: Jacobian
     units: Units
     proximal: Primal | None
     constants: tuple[Constants, ...]
@@ -62,7 +63,7 @@ def presolve(problem: Lowered) -> Presolved:
 
     proximal = None if model.is_quadratic else jnp.abs(at.gradient) / (FIRST_REACH * (1 + jnp.abs(x)))
     objective = Objective.of(at.gradient, jacobian.curvature + (0 if proximal is None else proximal))
-    largest = jnp.where(fixed, jnp.inf, jnp.maximum(-lower, upper))
+    largest = largest_within(lower, upper)
     distances = jnp.where(x == 0, jnp.minimum(objective.slope / objective.curvature, largest), jnp.abs(x))
     distances = jnp.where(objective.curvature > 0, distances, jnp.abs(x))
     to_rows, missed = jnp.where(empty, 0, c), jnp.where(empty, 0, cones.violation(c))
@@ -84,7 +85,7 @@ def presolve(problem: Lowered) -> Presolved:
     )
     program = Program(model, cones, problem.smoothing)
     x = jnp.where(fixed, lower, x)  # A rigid bound that had to move would lose its multiplier to rounding.
-    return Presolved(program, x, c, units, proximal, constant_factors(model, jacobian, units), fault)
+    return Presolved(program, x, c, jacobian, units, proximal, constant_factors(model, jacobian, units), fault)
 
 
 def compare_bounds(lower: Array, upper: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:

@@ -51,7 +51,7 @@ class Units(NamedTuple):
 
     @property
     def y(self) -> Dual:
-        return self.f * self.weight / self.c
+        return self.f / self.size * (self.weight / self.rows)
 
     @property
     def pair(self) -> Pair:
@@ -59,16 +59,16 @@ class Units(NamedTuple):
 
     @property
     def gradient(self) -> Primal:
-        return self.f / self.x
+        return self.f / self.size * (1 / self.columns)
 
     @property
     def curvature(self) -> Primal:
-        return self.gradient / self.x
+        return self.gradient * (1 / self.size) * (1 / self.columns)
 
     @property
     def compliance(self) -> Dual:
         """Of a slack over its multiplier."""
-        return self.c / self.y
+        return self.c * (self.size / self.f) * (self.rows / self.weight)
 
 
 class Objective(NamedTuple):
@@ -149,6 +149,11 @@ def fitted_to_data(units: Units, objective: Objective, distances: Primal, c: Dua
     more_logs, more, *energies = graph.reduce([*_logarithm(distances / units.x), *_energies(units, objective)])
     size = jnp.maximum(jnp.exp((logs + more_logs) / jnp.maximum(count + more, 1)), far / jnp.maximum(count, 1))
     return _resized(units, size, *(energy / (len(distances) * graph.devices) for energy in energies))
+
+
+def largest_within(lower: Primal, upper: Primal) -> Primal:
+    """The most that the bounds let a variable's unit be."""
+    return jnp.where(lower < upper, jnp.maximum(-lower, upper), jnp.inf)
 
 
 def _energies(units: Units, objective: Objective) -> list[Primal]:

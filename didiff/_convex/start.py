@@ -39,7 +39,9 @@ def gentle_start(model: ConvexModel, y: Dual) -> Primal:
     def attempt(walk: _Walk) -> _Walk:
         step = layout.spread(walk.share) * walk.step
         # A steep block first tries the origin, which saves it the walk if its start was merely far.
-        step = jnp.where((walk.tries == 1) & layout.spread(jnp.isfinite(walk.steepness) & (walk.steepness > 0)), -walk.x, step)
+        step = jnp.where(
+            (walk.tries == 1) & layout.spread(jnp.isfinite(walk.steepness) & (walk.steepness > 0)), -walk.x, step
+        )
         x = walk.x + jnp.clip(step, TOWARD_BOUND * (lower - walk.x), TOWARD_BOUND * (upper - walk.x))
         slope, curvature = model.evaluate(Point(x, y)).stationarity, model.jacobian(Point(x, y)).curvature
         excess = jnp.log(jnp.maximum(curvature / STEEP, 1))
@@ -49,7 +51,10 @@ def gentle_start(model: ConvexModel, y: Dual) -> Primal:
 
         better = (steepness < walk.steepness - 0.5) | (steepness == 0) | (walk.tries == 0)
         x, step = (jnp.where(layout.spread(better), *pair) for pair in ((x, walk.x), (step, walk.step)))
-        steepness, share = jnp.where(better, steepness, walk.steepness), jnp.where(better, 1, jnp.where(walk.tries == 1, 1, walk.share / 2))
+        steepness, share = (
+            jnp.where(better, steepness, walk.steepness),
+            jnp.where(better, 1, jnp.where(walk.tries == 1, 1, walk.share / 2)),
+        )
         return _Walk(x, step, steepness, share, walk.tries + 1, layout.graph.any((steepness > 0) & (share >= SHORTEST)))
 
     x = model.start()

@@ -53,7 +53,13 @@ def errors(program: Program, at: Linearisation, tol: Array) -> Errors:
     row_terms = layout.join(magnitudes.jvp(size), size, size) + jnp.abs(at.c)
     rows, lower, upper = layout.split(jnp.abs(y))
     linear, turning = _secants(program, at)
-    force_terms = jnp.abs(at.gradient) + jnp.fmin(magnitudes.hvp(size), turning / jnp.sqrt(tol)) + magnitudes.vjp(rows) + lower + upper
+    force_terms = (
+        jnp.abs(at.gradient)
+        + jnp.fmin(magnitudes.hvp(size), turning / jnp.sqrt(tol))
+        + magnitudes.vjp(rows)
+        + lower
+        + upper
+    )
     # Along a valley the terms of H x cancel, and must not excuse a point that has run away.
     own_terms = jnp.abs(at.gradient) + jnp.abs(at.jacobian.map(jnp.positive).hvp(x))
     cones = program.cones if program.is_quadratic else program.cones.without(is_constant(at))

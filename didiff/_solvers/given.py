@@ -68,7 +68,7 @@ def confirm(
     failure = first_status((found.status == Status.out_of_steps, Status.not_a_solution), otherwise=found.status)
     failure = first_status((found.status == Status.numerical_failure, Status.not_a_solution), otherwise=failure)
     found = found.amended(first_status((~found.ok, failure), (near, Status.solved), otherwise=Status.not_a_solution))
-    return found if polish else replace(found, u=point)
+    return found if polish else found.moved(point)
 
 
 def _confirm_convex(

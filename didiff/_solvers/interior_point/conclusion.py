@@ -20,7 +20,7 @@ LAST_MOVES = 4  # a solve that fails at a corner ends within so many times its l
 def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptimum:
     program, status, errors = presolved.program, end.result.status, end.result.errors
     certified = end.is_polishing & (status == Status.solved)
-    at = program.evaluate(select(certified, end.point, end.iterate.point))
+    at = program.evaluate(select(certified, end.point, end.iterate.point))._replace(jacobian=end.jacobian or presolved.jacobian)
     x, y = at.point
     if not program.is_quadratic:
         status = _with_assumptions_checked(presolved, end, at)
@@ -35,7 +35,7 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
     y, active = _on_the_pressed_bound(program, y, end.active)
     useful = (status == Status.solved) | (status == Status.out_of_steps)
     u = jnp.where(useful, join([x, y]), join([jnp.clip(presolved.start, *program.model.box()), jnp.zeros_like(y)]))
-    return ConvexOptimum(u, status, stats, program, end.units, active, gap, end.factors, constants)
+    return ConvexOptimum(u, status, stats, program, at.jacobian, end.units, active, gap, end.factors, constants)
 
 
 def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisation) -> Status:

@@ -1,4 +1,4 @@
-"""The main loop. Following the path and polishing are phases of it, and share its one evaluation, factoring and solve."""
+"""The main loop. Following the path and polishing are its phases, and share one evaluation, factoring and solve."""
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ from ..._schur.coupling.base import AbstractCoupling
 from ..._tolerances import Tolerances
 from . import path
 from .conclusion import conclude
-from .judging import judge, refute
+from .judging import judge, measure, refute
 from .phases import Warm, choose, cold_state, warm_state
-from .polishing import round_of_polishing
+from .polishing import polish
+from .rescaling import rescale
 from .state import Flag, State
 
 
@@ -29,21 +30,22 @@ def optimise(
 
     def iteration(state: State) -> State:
         at = program.evaluate(state.point, without_objective=state.result.has_ray)
-        state, residuals, reusable = judge(presolved, state, at, tol, max_steps)
+        state, residuals = measure(program, state, at)
+        state = judge(program, state, at, residuals, tol, max_steps)
+        state, reusable = rescale(program, state, at, residuals)
 
         matrix = _matrix(program, state, at)
-        state = _factored(state, matrix, constants, ~reusable)
+        state = _factored(state, matrix, constants, needed=~reusable)
         system = KKTSystem(restored(state.factors, (at.jacobian, constants)), matrix)
         direction = path.direction(program, state, at, system)
-        result = refute(presolved, state, at, direction)
+        result = refute(presolved, state, at, residuals, direction)
 
-        # Under `vmap` the elements are in different phases, so both steps are worked out. They cost little.
-        advance = path.advance(program, state, at, direction)
-        polished = round_of_polishing(presolved, state, at, direction, state.iterate.point)
-        return choose(program, state, residuals, advance, polished, result, cold)
+        state = path.advance(program, state, at, direction)
+        state, outcome = polish(presolved, state, at, direction)
+        return choose(program, state, residuals, direction, outcome, result, cold)
 
     first = cold if warm is None else warm_state(program, cold, warm)
-    first = first._replace(factors=_blank_factors(program, first, constants))
+    first = first._replace(factors=_blank_factors(presolved, first, constants))
     end = while_loop(lambda state: anywhere(~state.result.done), iteration, first, presolved.units.f + first.point.x[0])
     return conclude(presolved, end, constants)
 
@@ -55,8 +57,9 @@ def _matrix(program: Program, state: State, at: Linearisation) -> Matrix:
 
 def _factored(state: State, matrix: Matrix, constants: PyTree, needed: Flag) -> State:
     """With new factors, if they are needed. Those of the last iteration serve the derivative, and count as no step."""
-    factors = when(needed, lambda _: _factor(matrix, *_regularisation(state), constants), state.factors)
-    return state._replace(factors=factors, steps=state.steps + (needed & ~state.result.done).astype(state.steps.dtype))
+    factors = when(anywhere(needed), lambda _: _factor(matrix, *_regularisation(state), constants), state.factors)
+    steps = jnp.where(needed & state.is_running, state.steps + 1, state.steps)
+    return state._replace(factors=factors, jacobian=state.jacobian and matrix.jacobian, steps=steps)
 
 
 def _regularisation(state: State) -> tuple[Array, Array | None]:
@@ -70,7 +73,7 @@ def _factor(matrix: Matrix, damping: Array, proximal: Array | None, constants: P
     return without(kkt.factor(matrix, damping, proximal, *constants), (matrix.jacobian, constants))
 
 
-def _blank_factors(program: Program, state: State, constants: PyTree) -> PyTree:
-    matrix = Matrix(program.model.jacobian(state.point), state.active, state.iterate.s, state.units)
+def _blank_factors(presolved: Presolved, state: State, constants: PyTree) -> PyTree:
+    matrix = Matrix(presolved.jacobian, state.active, state.iterate.s, state.units)
     shapes = _factor.eval_shape(matrix, *_regularisation(state), constants)
     return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)

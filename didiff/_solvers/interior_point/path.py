@@ -1,21 +1,22 @@
 """Mehrotra's predictor-corrector steps along the central path, where each slack times its multiplier is the same."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._convex.cones import Cones, Pair
+from ..._convex.cones import Pair
 from ..._convex.kkt import KKTSystem
-from ..._convex.layout import Dual, Mask
+from ..._convex.layout import Mask
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Units
 from ..._convex.verdict import is_constant
-from ..._loop import anywhere, select, while_loop
+from ..._loop import anywhere, select, when, while_loop
 from ..._tolerances import Tolerances
 from .line_search import shortened
-from .state import Count, Iterate, Phase, Proximal, Scalar, State
+from .state import Count, Iterate, Phase, Scalar, State
 
 TO_BOUNDARY = 0.99  # the share of the way to the edge of a cone that a step may go
 FIRST_GAP = 0.3  # the least slack times multiplier after the first step, in units of the objective
@@ -24,25 +25,28 @@ LAG = 0.1  # in a nonlinear problem, the gap stays above this share of what the 
 
 
 class Direction(NamedTuple):
-    """A Newton step.
+    """A Newton step. For a constraint that is not active, only its slack changes.
 
     Attributes:
-        dc: the change in the constraints that are not active.
         reach: how many times the step can be taken before a slack or a multiplier leaves its cone.
-        mu: the slack times multiplier that it aims at, for a constraint of weight one.
+        gap: the mean of slack times multiplier, less the smoothing, as a quadratic in the length of the step.
     """
 
     step: Iterate
-    dc: Dual
     reach: Scalar
-    mu: Scalar
+    gap: tuple[Scalar, Scalar, Scalar]
+
+    def gap_after(self, length: Scalar) -> Scalar:
+        return self.gap[0] + length * (self.gap[1] + length * self.gap[2])
 
 
 class _Solves(NamedTuple):
+    """The last direction; and for the next, the gap to aim at and the share of the last one's product to make up for."""
+
     count: Count
-    mu: Dual
-    predictor: Pair
     direction: Direction
+    centring: Scalar
+    trust: Scalar
 
 
 def cold_start(presolved: Presolved) -> Iterate:
@@ -69,60 +73,60 @@ def direction(program: Program, state: State, at: Linearisation, system: KKTSyst
     interior, follows = cones.interior(), state.phase == Phase.PATH
 
     def solve(last: _Solves) -> _Solves:
-        aim = cones.aim(pair, last.mu, last.predictor)
+        predictor = Pair(last.trust * last.direction.step.s, last.direction.step.y)
+        aim = cones.aim(pair, program.smoothing + last.centring * units.weight, predictor)
         (dx, dy), dc = system.step(-at.stationarity, jnp.where(state.active, -at.c - aim, 0))
-        change = Pair(jnp.where(interior, aim - pair.s - system.matrix.compliance * dy, 0), dy)
-        excess = jnp.where(interior, pair.s * pair.y - program.smoothing, 0)
-        sums = [excess, change.s * dy, jnp.where(interior, units.weight, 0)]
-        gap, product, weight, rate = graph.reduce(sums, [cones.longest_step(pair, change)])
+        ds = jnp.where(interior, aim - pair.s - system.matrix.compliance * dy, jnp.where(state.active, 0, -dc))
 
-        length = jnp.minimum(1 / rate, 1)
-        predicted = (1 - length) * gap + length**2 * product
-        centring = jnp.where(gap > 0, gap * jnp.clip(predicted / gap, 0, 1) ** 3, 0)
+        terms = [units.weight, pair.s * pair.y - program.smoothing, pair.s * dy + ds * pair.y, ds * dy]
+        sums = [jnp.where(interior, term, 0) for term in terms]
+        weight, *gap, rate = graph.reduce(sums, [cones.longest_step(pair, Pair(ds, dy))])
+        found = Direction(Iterate(dx, ds, dy), 1 / rate, tuple(part / jnp.maximum(weight, 1) for part in gap))
+
+        length, now = jnp.minimum(found.reach, 1), found.gap[0]
+        centring = now * jnp.clip(found.gap_after(length) / now, 0, 1) ** 3
         if not program.is_quadratic:
-            worth = graph.dot(jnp.abs(dx), jnp.abs(at.stationarity))
-            centring = jnp.maximum(centring, jnp.minimum(LAG * worth, gap))
-        mu = jnp.where(follows, centring / jnp.maximum(weight, 1), 0)
-        trust = jnp.where(follows, jnp.where(state.path.length > RELIABLE, 1, length), 0)
-        found = Direction(Iterate(dx, *change), dc, 1 / rate, jnp.where(last.count == 0, mu, last.direction.mu))
-        return _Solves(last.count + 1, program.smoothing + mu * units.weight, Pair(trust * change.s, dy), found)
+            worth = graph.dot(jnp.abs(dx), jnp.abs(at.stationarity)) / jnp.maximum(weight, 1)
+            centring = jnp.maximum(centring, jnp.minimum(LAG * worth, now))
+        trust = jnp.where(state.path.length > RELIABLE, 1, length)
+        # In a batch, an element that needs one solve repeats it while the others take two.
+        return _Solves(last.count + 1, found, jnp.where(follows & (now > 0), centring, 0), jnp.where(follows, trust, 0))
 
-    zero, solves = jnp.zeros_like(pair.s), jnp.where(state.result.done, 0, jnp.where(follows, 2, 1))
-    nothing = Direction(Iterate(jnp.zeros_like(at.gradient), zero, zero), zero, units.f, units.f)
-    first = _Solves(jnp.array(0), zero + program.smoothing, Pair(zero, zero), nothing)
+    zero, zeros = jnp.zeros_like(units.f), jnp.zeros_like(pair.s)
+    solves = jnp.where(state.is_running, jnp.where(follows, 2, 1), 0)
+    none = Direction(Iterate(jnp.zeros_like(at.gradient), zeros, zeros), zero, (zero, zero, zero))
+    first = _Solves(jnp.array(0), none, zero, zero)
     return while_loop(lambda last: anywhere(last.count < solves), solve, first, units.f).direction
 
 
-class Advance(NamedTuple):
-    """A step along the path, and the active set that it suggests."""
-
-    iterate: Iterate
-    length: Scalar
-    face: Mask
-    proximal: Proximal | None
-
-
-def advance(program: Program, state: State, at: Linearisation, direction: Direction) -> Advance:
-    units, old, step = state.units, state.iterate, direction.step
-    cones, whole = program.cones.without(~state.active), state.phase == Phase.START
-    length, proximal = jnp.minimum(1, TO_BOUNDARY * direction.reach), state.proximal
+def advance(program: Program, state: State, at: Linearisation, direction: Direction) -> State:
+    """Unless polishing, step along the path. `active` is then the set that the step suggests."""
+    units, old, step, whole = state.units, state.iterate, direction.step, state.phase == Phase.START
+    cones, stepping = program.cones.without(~state.active), state.is_running & ~state.is_polishing
+    length, proximal = jnp.where(whole, 1, jnp.minimum(1, TO_BOUNDARY * direction.reach)), state.proximal
     if proximal is not None:
-        length, proximal = shortened(program, at, old, step, length, proximal)
-    length = jnp.where(whole, 1, length)
+        length, proximal = when(stepping, lambda pair: shortened(program, at, old, step, *pair), (length, proximal))
+
+    def moved(_: tuple[Iterate, Mask]) -> tuple[Iterate, Mask]:
+        x, *pair = (value + length * change for value, change in zip(old, step, strict=True))
+        # Constraints that are out of reach keep to the path unseen, and so are ready when the iterate comes near.
+        mu = program.smoothing + jnp.where(whole, units.f, jnp.abs(direction.gap_after(length))) * units.weight
+        pair = select(state.active, Pair(*pair), program.cones.start(jnp.maximum(-at.c, units.c), mu))
+        return Iterate(x, *pair), cones.active_face(old.pair, step.pair)
+
     # A direction that is not finite has the length zero.
-    new = Iterate(*(jnp.where(length > 0, value + length * d, value) for value, d in zip(old, step, strict=True)))
-    pair = select(whole, _recentred(program, cones, new.pair, units), new.pair) if program.is_quadratic else new.pair
-
-    # Constraints that are out of reach keep to the path unseen, and so are ready when the iterate comes near.
-    mu = program.smoothing + jnp.where(whole | (length == 0), units.f, direction.mu) * units.weight
-    pair = select(state.active, pair, program.cones.start(jnp.maximum(-at.c, units.c), mu))
-    return Advance(Iterate(new.x, *pair), length, cones.active_face(old.pair, step.pair), proximal)
+    iterate, face = when(stepping & (length > 0), moved, (old, state.active))
+    if program.is_quadratic:
+        iterate = Iterate(iterate.x, *when(stepping & whole, partial(_recentred, program, state), iterate.pair))
+    path = state.path._replace(length=jnp.where(stepping, length, state.path.length))
+    return state._replace(iterate=iterate, active=face, proximal=proximal, path=path)
 
 
-def _recentred(program: Program, cones: Cones, pair: Pair, units: Units) -> Pair:
+def _recentred(program: Program, state: State, pair: Pair) -> Pair:
     """Back inside the cones after a whole step, the further the more it overshot them."""
+    cones, units = program.cones.without(~state.active), state.units
     deficit = jnp.maximum(cones.violation(-pair.s) / units.c, jnp.abs(cones.projected(pair.y) - pair.y) / units.y)
     weights: Array = jnp.where(cones.interior(), units.weight, 0)
     squares, weight = program.graph.reduce([weights * deficit**2, weights])
     mu = jnp.maximum(squares / jnp.maximum(weight, 1), FIRST_GAP) + program.smoothing / units.f
-    return cones.recentred(pair, mu, units.pair)
+    return select(state.active, cones.recentred(pair, mu, units.pair), pair)

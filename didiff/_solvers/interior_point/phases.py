@@ -14,11 +14,11 @@ from ..._convex.model import Point
 from ..._convex.presolve import Presolved
 from ..._convex.program import Program
 from ..._convex.verdict import Errors
-from ..._loop import select
+from ..._loop import replaced, select, when
 from ..._point import Guess
 from ..._solution import Status
 from ..._tolerances import Tolerances
-from .path import TO_BOUNDARY, Advance, cold_start
+from .path import TO_BOUNDARY, Direction, cold_start
 from .polishing import Round, on_face
 from .state import Flag, Iterate, PathProgress, Phase, PolishingProgress, Proximal, Residuals, Result, State
 
@@ -54,7 +54,7 @@ def cold_state(presolved: Presolved, tol: Array) -> State:
         target=jnp.where(program.smoothing > 0, tol / 10, HANDOVER),
         unpolished=jnp.array(0),
         length=one,
-        expected=Residuals(unknown, unknown, unknown),
+        expected=(unknown, unknown),
         left=one,
         short=jnp.array(0),
         best=unknown,
@@ -71,6 +71,7 @@ def cold_state(presolved: Presolved, tol: Array) -> State:
         proximal=None if presolved.proximal is None else Proximal(presolved.proximal, zero, zero),
         path=path,
         polishing=PolishingProgress.new(tol),
+        jacobian=None if program.is_quadratic else presolved.jacobian,
         factors=None,
         steps=jnp.array(0),
         result=Result(presolved.fault != Status.solved, jnp.array(False), presolved.fault, Errors(*[unknown] * 4)),
@@ -94,60 +95,61 @@ def warm_state(program: Program, cold: State, warm: Warm) -> State:
 
 
 def choose(
-    program: Program, state: State, residuals: Residuals, advance: Advance, polished: Round, result: Result, cold: State
+    program: Program,
+    state: State,
+    residuals: Residuals,
+    direction: Direction,
+    outcome: Round,
+    result: Result,
+    cold: State,
 ) -> State:
-    """The next state, from a step along the path or from a round of polishing. `result` is from that step."""
-    was_polishing = state.is_polishing
-    path, hand_over = _after_advance(program, state, residuals, advance)
-    polishing, give_up = _after_round(state.polishing, polished)
-    path, iterate = select(was_polishing, (state.path, state.iterate), (path, advance.iterate))
-
-    phase = jnp.where(path.short >= STALL, int(Phase.START), int(Phase.PATH))
-    phase = jnp.where(path.idle >= PATIENCE, int(Phase.LAST), phase)
+    """The next phase, after a step along the path or a round of polishing."""
+    was_polishing, running = state.is_polishing, ~result.done
+    path, hand_over = _after_advance(program, state, residuals, direction)
+    polishing, give_up = _after_round(state.polishing, outcome)
+    path = select(was_polishing, state.path, path)
     polish = jnp.where(was_polishing, ~give_up, hand_over)
-    point, active = on_face(
-        program, *select(was_polishing, (polished.point, polished.active), (iterate.point, advance.face))
+    phase = jnp.select(
+        [polish, path.idle >= PATIENCE, path.short >= STALL], [Phase.POLISH, Phase.LAST, Phase.START], Phase.PATH
     )
-    chosen = state._replace(
-        phase=jnp.where(polish, int(Phase.POLISH), phase),
-        point=select(polish, point, iterate.point),
-        active=active,
-        iterate=iterate,
-        proximal=select(was_polishing, state.proximal, advance.proximal),
-        path=path,
-        polishing=select(was_polishing & polish, polishing, PolishingProgress.new(path.target)),
-    )
+    polishing = select(was_polishing & polish, polishing, PolishingProgress.new(path.target))
+    state = state._replace(phase=jnp.where(running, phase, state.phase), path=path, polishing=polishing)
+
     warm_failed = state.warm & ~polish & (was_polishing | (state.steps >= INTERVAL) | (phase != Phase.PATH))
-    restart = warm_failed | (result.has_ray & ~state.result.has_ray)
-    chosen = select(restart, cold._replace(factors=state.factors, steps=state.steps), chosen)
-    return select(result.done, state, chosen)._replace(result=result)
+    restart = running & (warm_failed | (result.has_ray & ~state.result.has_ray))
+    kept = dict(jacobian=state.jacobian, factors=state.factors, steps=state.steps, result=state.result)
+    state = replaced(restart, cold._replace(**kept), state)
+
+    point = replaced(running & ~(was_polishing & state.is_polishing), state.iterate.point, state.point)
+    point, active = when(running & state.is_polishing, lambda pair: on_face(program, *pair), (point, state.active))
+    return state._replace(point=point, active=active, result=result)
 
 
-def _after_advance(program: Program, state: State, residuals: Residuals, advance: Advance) -> tuple[PathProgress, Flag]:
+def _after_advance(
+    program: Program, state: State, residuals: Residuals, direction: Direction
+) -> tuple[PathProgress, Flag]:
     """The progress along the path, and whether to polish now."""
     old, f, whole, exact = state.path, state.units.f, state.phase == Phase.START, program.smoothing == 0
-    rest, (_, s, y) = 1 - advance.length, advance.iterate
-    interior = program.cones.interior() & state.active
-    gap, weight = program.graph.reduce([jnp.where(interior, part, 0) for part in (s * y, state.units.weight)])
-    gap = gap / jnp.maximum(weight, 1) / f
+    length, rest = old.length, 1 - old.length
+    gap = direction.gap_after(jnp.where(whole, 0, length)) / f
     # The residuals of a quadratic problem fall as the step predicts. Those of any other must be seen to be small.
     shrinkage = jnp.maximum(rest, 1 - TO_BOUNDARY) if program.is_quadratic else 1
     distance = jnp.where(exact, jnp.maximum(shrinkage * residuals.equations, gap), residuals.distance)
     reached = distance < old.target
     # Once the gap is down to rounding, or no step can be taken, more steps would only do harm.
-    closed = (exact & (gap > 0) & (gap < Tolerances(f).eps)) | (advance.length == 0)
+    closed = (exact & (gap != 0) & (gap < Tolerances(f).eps)) | (length == 0)
     hand_over = exact & (reached | closed | (old.unpolished >= INTERVAL))
 
     progress = (residuals.distance < old.best / 2) | (jnp.maximum(f / old.f, old.f / f) > RESCALED)
     left = jnp.where(whole, 1, rest * old.left)
-    expected = Residuals(*(jnp.where(whole, jnp.inf, rest * residual) for residual in residuals))
+    primal, dual = (jnp.where(whole, jnp.inf, rest * residual) for residual in (residuals.primal, residuals.dual))
     path = PathProgress(
         target=jnp.where(reached, TIGHTEN * distance, old.target),
         unpolished=jnp.where(hand_over, 0, old.unpolished + 1),
-        length=advance.length,
-        expected=expected,
+        length=length,
+        expected=(primal, dual),
         left=left,
-        short=jnp.where(program.is_quadratic & (advance.length < SHORT) & (left > EARLY), old.short + 1, 0),
+        short=jnp.where(program.is_quadratic & (length < SHORT) & (left > EARLY), old.short + 1, 0),
         best=jnp.where(progress, residuals.distance, old.best),
         f=jnp.where(progress, f, old.f),
         idle=jnp.where(progress, 0, old.idle) + jnp.where(closed, PATIENCE // ROUNDS, 1),
@@ -155,10 +157,10 @@ def _after_advance(program: Program, state: State, residuals: Residuals, advance
     return path, hand_over
 
 
-def _after_round(old: PolishingProgress, polished: Round) -> tuple[PolishingProgress, Flag]:
+def _after_round(old: PolishingProgress, outcome: Round) -> tuple[PolishingProgress, Flag]:
     """The progress of polishing, and whether to give it up."""
-    changes, same_face = polished.changes, polished.changes == 0
+    changes, same_face = outcome.changes, outcome.changes == 0
     idle = old.idle + (~same_face & (changes >= old.fewest)).astype(old.idle.dtype)
-    hopeless = changes > FEW + jnp.minimum(2 * old.fewest, CHURN * polished.inequalities)
+    hopeless = changes > FEW + jnp.minimum(2 * old.fewest, CHURN * outcome.inequalities)
     fewest = jnp.where(same_face, old.fewest, jnp.minimum(changes, old.fewest))
-    return old._replace(same_face=same_face, fewest=fewest, idle=idle), hopeless | polished.astray | (idle >= ROUNDS)
+    return old._replace(same_face=same_face, fewest=fewest, idle=idle), hopeless | outcome.astray | (idle >= ROUNDS)

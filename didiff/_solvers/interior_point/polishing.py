@@ -14,34 +14,38 @@ from ..._convex.layout import Dual, Mask, Primal
 from ..._convex.model import Point
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
-from ..._loop import select
+from ..._loop import select, when
 from ..._tolerances import Tolerances
 from .path import Direction
-from .state import Flag, Scalar, State
+from .state import Flag, Iterate, Scalar, State
 
 LOCAL = 2  # the longest step on a nonlinear problem, relative to x and its unit
 FALLING = 0.9  # an entry that a step shrinks by this factor may be on its way to zero
 
 
 class Round(NamedTuple):
-    """The point and the active set to go on from; how many constraints joined or left it, and how many could.
+    """How many constraints joined or left the active set, and how many could.
 
     A step is `astray` if it is too long for Newton's method to be trusted without a line search.
     """
 
-    point: Point
-    active: Mask
     changes: Scalar
     inequalities: Scalar
     astray: Flag
 
 
-def round_of_polishing(
-    presolved: Presolved, state: State, at: Linearisation, direction: Direction, origin: Point
-) -> Round:
-    """One step. A wrong set's equations may have no solution, so after one the next round starts from `origin` again."""
+def polish(presolved: Presolved, state: State, at: Linearisation, direction: Direction) -> tuple[State, Round]:
+    """If polishing, take one step and revise the active set."""
+    zero = jnp.zeros_like(direction.reach)
+    skipped = state.point, state.active, Round(zero, zero, jnp.array(False))
+    polishing = state.is_running & state.is_polishing
+    point, active, outcome = when(polishing, lambda _: _round(presolved, state, at, direction.step), skipped)
+    return state._replace(point=point, active=active), outcome
+
+
+def _round(presolved: Presolved, state: State, at: Linearisation, step: Iterate) -> tuple[Point, Mask, Round]:
     program, units, old, small = presolved.program, state.units, at.point, Tolerances(at.c)
-    x, y, c = old.x + direction.step.x, old.y + direction.step.y, at.c + direction.dc
+    x, y, c = old.x + step.x, old.y + step.y, at.c - step.s
     astray = jnp.array(False)
     if not program.is_quadratic:
         x, c = _kept_inside(program, old.x, x, c)
@@ -60,10 +64,13 @@ def round_of_polishing(
     tiny = jnp.maximum(small.negligible * units.x, small.eps * jnp.minimum(presolved.units.x, 1))
     x = _flushed(old.x, x, jnp.where((lower < 0) & (upper > 0), tiny, 0))
     stepped = Point(x, program.cones.projected(_flushed(old.y, y, small.negligible * units.y)))
+
+    # A wrong set's equations may have no solution, so after one the next round starts from the iterate again.
+    origin = state.iterate.point
     if not program.is_quadratic:  # Newton's method has got nearer, whatever the set.
         _, low, high = program.layout.split(state.active & misplaced)
         origin = Point(jnp.where(low | high, origin.x, x), origin.y)
-    return Round(select(changes == 0, stepped, origin), state.active ^ misplaced, changes, inequalities, astray)
+    return select(changes == 0, stepped, origin), state.active ^ misplaced, Round(changes, inequalities, astray)
 
 
 def on_face(program: Program, point: Point, active: Mask) -> tuple[Point, Mask]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._convex.cones import Pair
-from ..._convex.layout import Dual, Mask, Primal
+from ..._convex.layout import Dual, Jacobian, Mask, Primal
 from ..._convex.model import Point
 from ..._convex.scaling import Units
 from ..._convex.verdict import Errors
@@ -42,10 +42,11 @@ class Iterate(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """The largest errors in the constraints and in stationarity, and the mean distance from the end of the path."""
+    """In units: the largest errors and the largest multiplier, and the mean distance from the end of the path."""
 
     primal: Scalar
     dual: Scalar
+    multiplier: Scalar
     gap: Scalar
 
     @property
@@ -64,7 +65,7 @@ class PathProgress(NamedTuple):
         target: the distance at which polishing is next tried.
         unpolished: the steps since it was last tried.
         length: the share of the last step that was taken.
-        expected: the residuals that this step would have left, had it been exact.
+        expected: the primal and dual residuals that this step would have left, had it been exact.
         left: the share of the first residuals that no step has removed.
         short: how many of the latest steps got nowhere.
         best: the distance when progress was last made, and `f` the objective's unit then.
@@ -74,7 +75,7 @@ class PathProgress(NamedTuple):
     target: Scalar
     unpolished: Count
     length: Scalar
-    expected: Residuals
+    expected: tuple[Scalar, Scalar]
     left: Scalar
     short: Count
     best: Scalar
@@ -88,6 +89,7 @@ class PolishingProgress(NamedTuple):
     Attributes:
         same_face: whether the last step solved for the present active set, and found no sign wrong.
         residual: of that set's equations when they were last evaluated, and `error` the verdict on them, if any.
+        slow: whether that residual fell so little that the factors should be better.
         fewest: the fewest constraints that any round has had to change.
         idle: the rounds that brought no progress.
     """
@@ -95,13 +97,14 @@ class PolishingProgress(NamedTuple):
     same_face: Flag
     residual: Scalar
     error: Scalar
+    slow: Flag
     fewest: Scalar
     idle: Count
 
     @classmethod
     def new(cls, like: Array) -> "PolishingProgress":
-        unknown = jnp.full_like(like, jnp.inf)
-        return cls(same_face=jnp.array(False), residual=unknown, error=unknown, fewest=unknown, idle=jnp.array(0))
+        unknown, false = jnp.full_like(like, jnp.inf), jnp.array(False)
+        return cls(same_face=false, residual=unknown, error=unknown, slow=false, fewest=unknown, idle=jnp.array(0))
 
 
 class Proximal(NamedTuple):
@@ -129,6 +132,7 @@ class State(NamedTuple):
         active: the constraints in the linear system. Along the path these are all that are within reach.
         iterate: the last point on the path, to which a failed try at polishing returns.
         warm: whether the user's start is still being tried.
+        jacobian: at the point that was last evaluated, unless it is constant.
         factors: of the linear system, without the arrays that never change.
         steps: the factorisations so far.
     """
@@ -142,6 +146,7 @@ class State(NamedTuple):
     proximal: Proximal | None
     path: PathProgress
     polishing: PolishingProgress
+    jacobian: Jacobian | None
     factors: PyTree
     steps: Count
     result: Result
@@ -149,3 +154,11 @@ class State(NamedTuple):
     @property
     def is_polishing(self) -> Flag:
         return self.phase == Phase.POLISH
+
+    @property
+    def has_solved_for_face(self) -> Flag:
+        return self.is_polishing & self.polishing.same_face
+
+    @property
+    def is_running(self) -> Flag:
+        return ~self.result.done

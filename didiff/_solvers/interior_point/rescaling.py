@@ -1,0 +1,51 @@
+"""Fit the units and the regularisation to the present point."""
+
+import jax.numpy as jnp
+
+from ..._convex.program import Linearisation, Program
+from ..._convex.scaling import Equilibration, Objective, Units, fitted_to_point, largest_within
+from ..._loop import select
+from ..._tolerances import Tolerances
+from .line_search import adapted
+from .state import Flag, Phase, Residuals, Scalar, State
+
+REBALANCING = 30  # the most by which the floor on the curvature moves in one step
+INEXACT = 1.5  # times the residual that an exact step would leave: beyond that the factors are to blame
+HARMLESS = 1e-4  # an error that is this share of the gap does not hold the path up
+
+
+def rescale(program: Program, state: State, at: Linearisation, residuals: Residuals) -> tuple[State, Flag]:
+    """The new state, and whether the last factors can serve again. Polishing keeps the units that it starts with."""
+    on_path = state.is_running & ~state.is_polishing
+    if state.proximal is not None:
+        proximal = adapted(program.layout, state.proximal, at.stationarity)
+        state = state._replace(proximal=select(on_path, proximal, state.proximal))
+    moved = jnp.where(state.steps == 0, state.warm, on_path)
+    units = select(moved, _refitted(program, state, at), state.units)
+    units = units._replace(balance=jnp.where(state.is_running, _balance(program, state, residuals), units.balance))
+    return state._replace(units=units), program.is_quadratic & state.has_solved_for_face & ~state.polishing.slow
+
+
+def _refitted(program: Program, state: State, at: Linearisation) -> Units:
+    """Units at the size of this point. The proportions of a nonlinear problem change with the point too."""
+    units, added = state.units, 0 if state.proximal is None else state.proximal.curvature
+    objective = Objective.of(at.gradient, at.jacobian.curvature + added)
+    if not program.is_quadratic:
+        scaling = Equilibration.of(at.jacobian, program.cones.members, at.point.x)
+        units = scaling.swept(units, objective, largest_within(*program.model.box()))
+    return fitted_to_point(units, objective, at.point.x, program.graph)
+
+
+def _balance(program: Program, state: State, residuals: Residuals) -> Scalar:
+    """The floor on the curvature, moved so as to even out the two errors that the last step should not have left."""
+    slow, small = state.polishing.slow, Tolerances(residuals.gap)
+    harmless = HARMLESS * residuals.gap + small.pivot_noise
+    primal, dual = (
+        jnp.where(slow, found, jnp.fmax(found - INEXACT * expected, 0)) + harmless
+        for found, expected in zip((residuals.primal, residuals.dual), state.path.expected, strict=True)
+    )
+    factor = jnp.clip(jnp.sqrt(primal / dual), 1 / REBALANCING, REBALANCING)
+    measured = (slow | (state.phase == Phase.PATH)) & ~jnp.isnan(factor)
+    balance = jnp.clip(jnp.where(measured, factor, 1) * state.units.balance, *small.balance_range)
+    # Along the path of a nonlinear problem, the errors are those of the linearisation and say nothing of the factors.
+    return jnp.where(program.is_quadratic | state.is_polishing, balance, 1)
