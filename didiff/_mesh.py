@@ -12,8 +12,6 @@ from jaxtyping import Array, PyTree
 
 from ._model.guess import Supplied
 from ._problem.lowering import Lowered
-from ._problem.traced import Traced
-from ._retrace import without_mesh
 from ._solution import Local
 
 
@@ -29,12 +27,13 @@ def across(
 ) -> Outcome:
     """`function(problem, start, options)`, with each device seeing only its own blocks."""
     if mesh is None:
-        return function(problem, start, options)
+        if any(_is_split(leaf) for family in problem.families for leaf in jax.tree.leaves(family.params)):
+            raise ValueError(
+                "The blocks' data are sharded along an explicit mesh axis, but `solve` was given no mesh. "
+                "Pass that mesh as `mesh=`, and each device solves its own blocks."
+            )
+        return function(*jax.tree.map(_gathered, (problem, start, options)))
     mesh, axis = _matched(mesh, (problem, start, options)), mesh.axis_names[0]
-    if _meshes((problem, options)):
-        problem, options = jax.tree.map(
-            lambda f: without_mesh(f) if _is_traced(f) else f, (problem, options), is_leaf=_is_traced
-        )
     graph = dataclasses.replace(problem.graph, axis=axis, devices=mesh.shape[axis])
     split, whole = PartitionSpec(axis), PartitionSpec()
 
@@ -81,19 +80,18 @@ def across(
     return Outcome(tuple([trimmed(*pair) for pair in enumerate(part)] for part in blocks), shared)
 
 
-def _is_traced(node: Any) -> bool:
-    return isinstance(node, Traced)
+def _is_split(leaf: Array) -> bool:
+    return any(jax.typeof(leaf).sharding.spec)
 
 
-def _meshes(inputs: PyTree) -> list[Any]:
-    """The mesh of an enclosing `set_mesh`, and those that the arrays live on."""
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs))]
-    return [mesh for mesh in meshes if not mesh.empty]
+def _gathered(leaf: Array) -> Array:
+    return jax.reshard(leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec())) if _is_split(leaf) else leaf
 
 
 def _matched(mesh: Mesh, inputs: PyTree) -> Mesh:
     """The mesh with the axis types that the caller's arrays have, so that plain arrays give plain results."""
-    used = next(iter(_meshes(inputs)), None)
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs))]
+    used = next((one for one in meshes if not one.empty), None)
     if used is not None and (used.shape_tuple != mesh.shape_tuple or used.manual_axes):
         raise ValueError(
             f"`mesh` has the axes {dict(mesh.shape)}, but the problem's arrays or the enclosing `set_mesh` use {used}. "

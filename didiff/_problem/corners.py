@@ -8,19 +8,22 @@ Only the search sees these functions: the verdict and the derivative use the use
 
 import operator
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
-from .traced import Traced, bind
+from .traced import Traced
+from .walker import bind, contains, walk
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _SMOOTH_ENOUGH = {"complementarity", "hypot"}
-_WRAPPERS = {"jit", "max", "min", "broadcast_in_dim", "convert_element_type"}
+# All that a function such as `relu` consists of.
+_CLIPS = {"custom_jvp_call", "jit", "max", "min", "broadcast_in_dim", "convert_element_type"}
 # What is known of a value. A test compares something that varies.
 _FIXED, _VARIES, _TEST = range(3)
 
@@ -33,30 +36,22 @@ class _Value(NamedTuple):
 
 def rounded(residual: Traced, radius: Array, z: PyTree, p: PyTree, nu: Array, lam: Array) -> list[Array]:
     """The leaves of `residual(z, p, nu, lam)`. No value in it changes by more than the radius at each corner."""
-    groups = (residual.closure, _FIXED), (z, _VARIES), (p, _FIXED), ((nu, lam), _VARIES)
+    groups = (z, _VARIES), (p, _FIXED), ((nu, lam), _VARIES), (residual.closure, _FIXED)
     inputs = [_Value(leaf, leaf, kind) for tree, kind in groups for leaf in jax.tree.leaves(tree)]
     return [jnp.asarray(value.rounded) for value in _walk(residual.program.jaxpr, inputs, radius)]
 
 
 def _walk(jaxpr: Any, inputs: Sequence[_Value], radius: Array) -> list[_Value]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(var: Any) -> _Value:
-        return _Value(var.val, var.val, _FIXED) if isinstance(var, Literal) else known[var]
-
-    for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars)), radius), strict=True))
-    return list(map(read, jaxpr.outvars))
+    return walk(jaxpr, inputs, partial(_apply, radius=radius), lambda array: _Value(array, array, _FIXED))
 
 
 def _apply(equation: JaxprEqn, operands: list[_Value], radius: Array) -> list[_Value]:
     name, varies = equation.primitive.name, any(operand.kind for operand in operands)
     if varies and (body := _body(equation)) is not None:
-        consts = [_Value(const, const, _FIXED) for const in getattr(body, "consts", ())]
-        return _walk(getattr(body, "jaxpr", body), consts + operands, radius)
+        return _walk(body, operands, radius)
     args, true_args = [operand.rounded for operand in operands], [operand.exact for operand in operands]
-    exact = bind(equation, equation.params, true_args)
-    results = exact if all(map(operator.is_, args, true_args)) else bind(equation, equation.params, args)
+    exact = bind(equation, true_args)
+    results = exact if all(map(operator.is_, args, true_args)) else bind(equation, args)
     tested = varies and operands[0].kind == _TEST
     if varies and name in ("max", "min", "select_n") and jnp.issubdtype(exact[0].dtype, jnp.floating):
         if name != "select_n":
@@ -71,20 +66,12 @@ def _apply(equation: JaxprEqn, operands: list[_Value], radius: Array) -> list[_V
 
 def _body(equation: JaxprEqn) -> Any:
     """The function behind a call, unless it needs no rounding or a derivative rule of its own."""
-    if equation.primitive.name == "jit" and equation.params["name"] not in _SMOOTH_ENOUGH:
+    name = equation.primitive.name
+    if name == "jit" and equation.params["name"] not in _SMOOTH_ENOUGH:
         return equation.params["jaxpr"]
-    if equation.primitive.name == "custom_jvp_call" and _only_clips(equation.params["call_jaxpr"]):
+    if name == "custom_jvp_call" and not contains(equation, lambda inner: inner.primitive.name not in _CLIPS):
         return equation.params["call_jaxpr"]
     return None
-
-
-def _only_clips(function: Any) -> bool:
-    """As `relu` does."""
-    return all(
-        equation.primitive.name in _WRAPPERS
-        and ("jaxpr" not in equation.params or _only_clips(equation.params["jaxpr"]))
-        for equation in getattr(function, "jaxpr", function).eqns
-    )
 
 
 def _corner(a: Array, b: Array, sign: Array | int, radius: Array, sharp: Array) -> Array:

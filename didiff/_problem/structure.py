@@ -6,7 +6,7 @@ costs time and never accuracy.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -15,10 +15,11 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .traced import Program
+from .walker import bind, walk
 
 _NOBODY, _SEVERAL = -1, -2
 
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr"}
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _MOVES = {"broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack", "transpose"}
 _LINEAR_ELEMENTWISE = {"add", "add_any", "copy", "neg", "sub"}
 _LINEAR = {"cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "reduce_sum", "scatter", "scatter-add"}
@@ -55,37 +56,28 @@ def dependence(programs: Sequence[Program], variables: int) -> Dependence:
 @lru_cache(maxsize=256)
 def _of_program(program: Program, variables: int) -> Dependence:
     jaxpr = program.jaxpr
-    inputs, start = [_CONSTANT] * len(jaxpr.invars), 0
-    for position, var in enumerate(jaxpr.invars[:variables]):
-        shape = var.aval.shape  # type: ignore[attr-defined]
+    inputs, start = [_CONSTANT] * len(jaxpr.in_avals), 0
+    for position, aval in enumerate(jaxpr.in_avals[:variables]):
+        shape = aval.shape
         inputs[position] = Dependence(1, True, start + np.arange(math.prod(shape)).reshape(shape))
         start += math.prod(shape)
     return _combination(_walk(jaxpr, inputs), _SEVERAL)
 
 
 def _walk(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(var: Any) -> Dependence:
-        return _CONSTANT if isinstance(var, Literal) else known.get(var, _CONSTANT)
-
-    for equation in jaxpr.eqns:
-        operands = [read(var) for var in equation.invars]
-        if any(operand.degree for operand in operands):
-            known.update(zip(equation.outvars, _apply(equation, operands), strict=True))
-    outputs = [read(var) for var in jaxpr.outvars]
+    outputs = walk(jaxpr, inputs, _apply, lambda _: _CONSTANT)
     # A function with side effects is watched, so it must be called only where any other function would be.
-    return [Dependence(math.inf, out.separable, out.owners) for out in outputs] if jaxpr.effects else outputs
+    return [replace(output, degree=math.inf) for output in outputs] if jaxpr.effects else outputs
 
 
 def _apply(equation: Any, operands: list[Dependence]) -> list[Dependence]:
     name, params = equation.primitive.name, equation.params
+    if not any(operand.degree for operand in operands):
+        return [_CONSTANT] * len(equation.outvars)
     if name in _CALLS:
-        return _walk(_opened(params[_CALLS[name]]), operands)
+        return _walk(params[_CALLS[name]], operands)
     if name == "custom_jvp_call":  # The rule may differ from the body's own derivative, but not in what it reads.
-        return [
-            Dependence(math.inf, out.separable, out.owners) for out in _walk(_opened(params["call_jaxpr"]), operands)
-        ]
+        return [replace(output, degree=math.inf) for output in _walk(params["call_jaxpr"], operands)]
     if name in _MOVES:
         return [_combination(operands, owners) for owners in _moved(equation, operands)]
     if name in _LINEAR_ELEMENTWISE or name in _ELEMENTWISE:
@@ -104,10 +96,6 @@ def _apply(equation: Any, operands: list[Dependence]) -> list[Dependence]:
         separable = aligned and np.array_equal(left.owners, right.owners) and np.all(left.owners != _SEVERAL)
         return [Dependence(left.degree + right.degree, bool(separable), _SEVERAL)]
     return [Dependence(math.inf, False, _SEVERAL)] * len(equation.outvars)
-
-
-def _opened(jaxpr: Any) -> Any:
-    return getattr(jaxpr, "jaxpr", jaxpr)
 
 
 def _elementwise(equation: Any, operands: list[Dependence]) -> Dependence:
@@ -141,8 +129,7 @@ def _moved(equation: Any, operands: list[Dependence]) -> list[Any]:
         for var, operand in zip(equation.invars, operands, strict=True)
     ]
     with jax.core.eval_context(), jax.default_device(jax.local_devices()[0]):
-        moved = equation.primitive.bind(*tables, **equation.params)
-    return [np.asarray(table) for table in (moved if equation.primitive.multiple_results else [moved])]
+        return [np.asarray(table) for table in bind(equation, tables)]
 
 
 def _combination(parts: Sequence[Dependence], owners: Any) -> Dependence:

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 
 import didiff as dd
 from didiff._problem.traced import trace
-from didiff._retrace import without_mesh
 
 POINTS, W = np.random.default_rng(0).standard_normal((8, 2)), np.array([0.5, 1.5])
 
@@ -33,7 +32,7 @@ def test_a_function_keeps_its_derivatives_inside_shard_map(kind, enclosed):
         return jax.vmap(jax.grad(function))(points) ** 2
 
     def loss(w, points):
-        function = without_mesh(trace(lambda x: model(w, x), jax.ShapeDtypeStruct((2,), float)))
+        function = trace(lambda x: model(w, x), jax.ShapeDtypeStruct((2,), float))
         specs = dict(in_specs=(P(), P("blocks")), out_specs=P("blocks"))
         return jax.shard_map(slopes, mesh=mesh, check_vma=False, **specs)(function, points).sum()
 
