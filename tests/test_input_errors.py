@@ -77,6 +77,12 @@ def test_error_gives_the_shape_that_came():
         trace(lambda: qp(b=np.ones((N, 7))))
 
 
+@pytest.mark.parametrize("params", [[1.0, 2.0], dict(price=(1.0, 2.0))])
+def test_a_list_of_numbers_is_told_to_be_an_array(params):
+    with pytest.raises(ValueError, match=r"params.*pass an array"):
+        convex(params=params)
+
+
 def test_row_beyond_the_right_hand_side():
     with pytest.raises(ValueError, match="eq_rows"):
         trace(lambda: qp(eq_rows=ROWS + 1, eq_rhs=np.ones(2)))

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial, keystr
+from jax.tree_util import Partial, SequenceKey, keystr
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .graph import Rows
@@ -239,6 +239,11 @@ def block_count(params: PyTree) -> int:
         raise ValueError("`params` must hold an array with a leading axis of N blocks, but is empty.")
     first_path, first = leaves[0]
     for path, leaf in leaves:
+        if leaf.ndim == 0 and path and isinstance(path[-1], SequenceKey):
+            raise ValueError(
+                f"`params{keystr(path[:-1])}` is a list or tuple with a number in it, which JAX reads as a pytree. "
+                "For one number a block, pass an array, as in `jnp.array([1.0, 2.0])`."
+            )
         if leaf.ndim == 0 or len(leaf) == 0:
             raise ValueError(
                 f"`params{keystr(path)}` must have a leading axis of N >= 1 blocks, but has shape {leaf.shape}. "

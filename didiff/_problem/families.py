@@ -68,9 +68,8 @@ class QPFamily(AbstractConvexFamily):
     def cast(self) -> Self:
         n = self.sizes[0]
         params = {key: jnp.array(leaf, self.dtype, ndmin=2) for key, leaf in self.params.items()}
-        bounds = {
-            key: jnp.broadcast_to(params[key], (len(params[key]), n)) for key in params.keys() & {"lower", "upper"}
-        }
+        given = [key for key in ("lower", "upper") if key in params]
+        bounds = {key: jnp.broadcast_to(params[key], (len(params[key]), n)) for key in given}
         return replace(self, params=params | bounds)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -12,7 +12,9 @@ import scipy.sparse as sp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-FEW_TERMS = 4
+FEW_TERMS = 4  # in a row, up to which fetching them is cheaper than adding them in place
+LONG_SUM = 1024  # terms, beyond which a running sum loses digits, and so is taken in two stages
+PARTIAL_SUMS = 256  # that the first stage leaves
 
 
 class Rows:
@@ -165,24 +167,16 @@ class Graph:
 
     def max(self, values: Array) -> Array:
         """The largest entry on all devices, at least zero, with NaN counted as infinite."""
-        size, largest = self.reduce([jnp.abs(values)], [values])  # XLA would split a lone maximum into four kernels.
-        return jnp.where(jnp.isnan(size), jnp.inf, largest)
+        size, largest = _reduce([jnp.abs(values)], [values])  # XLA would split a lone maximum into four kernels.
+        largest = _infinite_where_nan(size, largest)
+        return largest if self.axis is None else lax.pmax(largest, self.axis)
 
     def reduce(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
-        """The `total` of some vectors and then the `max` of others, all of one length.
+        """The `total` of some vectors and then the `max` of others, all of one length. Flags count as zero or one.
 
         This is one kernel, where separate calls would each need two, and every kernel adds to the time to compile.
         """
-        dtype, count = jnp.result_type(*sums, *maxima), len(sums)
-        operands = [*sums, *maxima]
-
-        def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
-            return [*map(lax.add, left[:count], right[:count]), *map(lax.max, left[count:], right[count:])]
-
-        zeros = [np.zeros((), dtype)] * len(operands)
-        results = lax.reduce([operand.astype(dtype) for operand in operands], zeros, combine, [0])
-        # XLA drops the start of a reduction over one entry.
-        results[count:] = [jnp.where(jnp.isnan(value), jnp.inf, jnp.maximum(value, 0)) for value in results[count:]]
+        results, count = _reduce(list(sums), list(maxima)), len(sums)
         if self.axis is None:
             return results
         return [*lax.psum(results[:count], self.axis), *lax.pmax(results[count:], self.axis)]
@@ -199,6 +193,26 @@ class Graph:
             edges = (np.ones(len(block), bool), (block, rows.array[block, entry]))
             parts.append(sp.csr_array(edges, shape=(len(rows.array), self.size)))
         return sp.vstack(parts, format="csr")
+
+
+@partial(jax.jit, inline=True)  # so that it is traced once for each shape
+def _reduce(sums: list[Array], maxima: list[Array]) -> list[Array]:
+    """`Graph.reduce` on one device."""
+    count, operands = len(sums), [*sums, *maxima]
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*operands)
+
+    def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+        return [*map(lax.add, left[:count], right[:count]), *map(lax.max, left[count:], right[count:])]
+
+    zeros = [np.zeros((), dtype)] * len(operands)
+    results = lax.reduce([operand.astype(dtype) for operand in operands], zeros, combine, [0])
+    # XLA drops the start of a reduction over one entry.
+    return [*results[:count], *(_infinite_where_nan(value, lax.max(value, zeros[0])) for value in results[count:])]
+
+
+def _infinite_where_nan(test: Array, value: Array) -> Array:
+    return lax.select(lax.ne(test, test), np.array(np.inf, value.dtype), value)
 
 
 @lru_cache(maxsize=16)
@@ -222,8 +236,9 @@ def _column_sums(terms: Float[Array, "N r"]) -> Float[Array, "1 r"]:
     """The last stage is a product, since XLA fuses a sum into a concatenation and repeats it for every entry there."""
     if len(terms) == 1 or not terms.size:
         return terms[:1]
-    if len(terms) > 1024:  # A long running sum would lose digits.
-        terms = jnp.pad(terms, ((0, -len(terms) % 256), (0, 0))).reshape(-(-len(terms) // 256), 256, -1).sum(0)
+    if len(terms) > LONG_SUM:
+        padded = jnp.pad(terms, ((0, -len(terms) % PARTIAL_SUMS), (0, 0)))
+        terms = padded.reshape(-1, PARTIAL_SUMS, terms.shape[1]).sum(0)
     return jnp.matmul(jnp.ones(len(terms), terms.dtype), terms, precision=lax.Precision.HIGHEST)[None]
 
 
