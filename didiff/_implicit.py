@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from ._errors import raise_if
 from ._model.found import AbstractFound
 from ._problem.lowering import Lowered
 from ._schur.coupling.base import AbstractCoupling
@@ -52,7 +53,7 @@ def _tangent(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, V
         if shared:
             du = du.at[coupled].divide(graph.devices)
         if throw:
-            return eqx.error_if(du, found.ok & ~ok, FAILED + coupling.advice)
+            return raise_if(du, found.ok & ~ok, [FAILED + coupling.advice])
         return jnp.where(ok, du, jnp.nan)
 
     return u, lax.custom_linear_solve(multiply, -drift, partial(solve, transpose=False), partial(solve, transpose=True))

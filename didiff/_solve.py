@@ -11,7 +11,9 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
+from ._errors import raise_if
 from ._implicit import forward_mode, gated, reverse_mode
+from ._lapack import with_serial_lapack
 from ._mesh import Outcome, across
 from ._model.guess import Supplied
 from ._problem.lowering import Lowered, lower
@@ -106,7 +108,7 @@ def _solve(
 ) -> Solution:
     def on_device(problem: Lowered, start: Supplied | None, options: tuple) -> Outcome:
         solver, coupling = lax.stop_gradient(options)
-        found = solver.run(*lax.stop_gradient((problem, start)))
+        found = with_serial_lapack(problem.graph, partial(solver.run, *lax.stop_gradient((problem, start))))
         stats = jax.tree.map(jnp.nan_to_num, found.stats)  # An infinite residual must stay large.
         found = eqx.tree_at(lambda old: (old.u, old.stats), found, (_finite(found.u), stats))
         problem = gated(found.ok, problem)
@@ -130,11 +132,4 @@ def _finite(tree: Any) -> Any:
 
 @jax.jit
 def _guarded(solution: Solution) -> Solution:
-    """Raise at run time if the solve failed.
-
-    The check is a factor of one on every output. So it is part of every tangent and cotangent too, and survives where
-    the outputs themselves are dead code.
-    """
-    messages = list(MESSAGES.values())
-    one = eqx.branched_error_if(jnp.ones((), bool), ~solution.ok, solution.status.code, messages)
-    return jax.tree.map(lambda leaf: leaf * one.astype(leaf.dtype), solution)
+    return raise_if(solution, ~solution.ok, list(MESSAGES.values()), solution.status.code)

@@ -1,5 +1,7 @@
 """Blocks split over two and four devices: the same numbers as on one, and no block data on the wire."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,6 +167,25 @@ def test_arrays_on_another_mesh_are_refused():
     a = jax.device_put(A[:4], NamedSharding(jax.make_mesh((4,), ("batch",)), P()))
     with pytest.raises(ValueError, match="Use one mesh for both"):
         dd.solve(dd.Problem(dd.ConvexBlocks(lambda x, a: (x - a) ** 2, 0.0, a)), mesh=line(4))
+
+
+def test_sharded_blocks_without_a_mesh_are_told_to_pass_it():
+    a = jax.device_put(A[:4], NamedSharding(jax.make_mesh((4,), ("blocks",)), P("blocks")))
+    with pytest.raises(ValueError, match="mesh="):
+        dd.solve(dd.Problem(dd.ConvexBlocks(lambda x, a: (x - a) ** 2, 0.0, a)))
+
+
+def test_lapack_gets_one_matrix_at_a_time():
+    """A batch can deadlock host devices, so this reads the program and does not run it."""
+
+    def solve(matrices):
+        def cost(x, matrix):
+            return x @ jnp.linalg.solve(matrix, x) + jnp.exp(x).sum()
+
+        return dd.solve(dd.Problem(dd.ConvexBlocks(cost, jnp.zeros(10), matrices)), mesh=line(4), throw=False).x
+
+    program = jax.jit(jax.vmap(solve)).lower(np.ones((2, 12, 10, 10))).as_text()
+    assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d+)"', program)) == {"0"}
 
 
 def test_padding_blocks_add_nothing_to_many_shared_rows():
