@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from ._errors import raise_if
+from ._lapack import with_serial_lapack
 from ._optimum import AbstractOptimum
 from ._problem.lowering import Lowered
 from ._schur.coupling.base import AbstractCoupling
@@ -39,7 +40,8 @@ def _tangent(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, V
     _, drift = eqx.filter_jvp(lambda problem: found.residual(problem, u), (problem,), tangents[:1])
     if drift is None:
         return u, jnp.zeros_like(u)
-    system, graph, coupled = found.system(coupling), problem.graph, found.coupled()
+    graph, coupled = problem.graph, found.coupled()
+    system = with_serial_lapack(graph, partial(found.system, coupling))
 
     def multiply(du: Vector) -> Vector:
         return jax.jvp(partial(found.residual, problem), [u], [du])[1]

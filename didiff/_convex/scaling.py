@@ -111,8 +111,8 @@ class Equilibration(NamedTuple):
         shares = self.magnitudes.vjp(jnp.where(self.used, terms_per_unit / layout.split(units.c)[0], 0))
         by_rows = jnp.where(shares > 0, self.in_column / shares, jnp.inf)
         by_objective = 1 / objective.steepness(units.f)
-        columns = jnp.minimum(jnp.where(shares > 0, jnp.minimum(by_rows, EXCESS * by_objective), by_objective), largest)
-        columns = jnp.where(jnp.isfinite(columns) & (columns > 0), columns, units.x)
+        columns = jnp.where(shares > 0, jnp.minimum(by_rows, EXCESS * by_objective), by_objective)
+        columns = jnp.minimum(jnp.where(jnp.isfinite(columns) & (columns > 0), columns, units.x), largest)
         rows = self.magnitudes.jvp(columns) / terms_per_unit
         rows = layout.join(jnp.where(rows > 0, rows, 1), columns, columns)
         return units._replace(columns=columns, rows=rows, size=jnp.ones_like(units.size))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._loop import while_loop
+from .._loop import select, while_loop
 from .assumptions import irregular
 from .layout import Dual, Primal
 from .model import ConvexModel, Point
@@ -17,6 +17,7 @@ from .model import ConvexModel, Point
 STEEP = 1e6  # a curvature from which Newton's method comes down in a few dozen steps, in any usual units
 NUDGE = 1e-3  # how far a start is moved off a point where a slope is undefined
 TOWARD_BOUND = 0.9  # the share of its distance to a bound that a variable may go
+GAIN = 0.5  # the least that a step must take off the logarithm of the curvature
 SHORTEST = 2.0**-8  # the share of a step at which a block gives up
 MAX_TRIES = 40
 
@@ -37,27 +38,26 @@ def gentle_start(model: ConvexModel, y: Dual) -> Primal:
     layout, (lower, upper) = model.layout, model.box()
 
     def attempt(walk: _Walk) -> _Walk:
-        step = layout.spread(walk.share) * walk.step
         # A steep block first tries the origin, which saves it the walk if its start was merely far.
-        step = jnp.where(
-            (walk.tries == 1) & layout.spread(jnp.isfinite(walk.steepness) & (walk.steepness > 0)), -walk.x, step
-        )
+        shortcut = (walk.tries == 1) & jnp.isfinite(walk.steepness) & (walk.steepness > 0)
+        step = jnp.where(layout.spread(shortcut), -walk.x, layout.spread(walk.share) * walk.step)
         x = walk.x + jnp.clip(step, TOWARD_BOUND * (lower - walk.x), TOWARD_BOUND * (upper - walk.x))
+
         slope, curvature = model.evaluate(Point(x, y)).stationarity, model.jacobian(Point(x, y)).curvature
         excess = jnp.log(jnp.maximum(curvature / STEEP, 1))
-        defined = jnp.isfinite(slope + excess)
-        step = jnp.where(defined, jnp.where(excess > 0, -slope / curvature * (excess + 1), 0), NUDGE * irregular(x))
-        steepness = layout.block_sums(jnp.where(defined, excess, jnp.inf))
+        steepness = layout.block_sums(jnp.where(jnp.isfinite(slope + excess), excess, jnp.inf))
+        downhill = jnp.where(excess > 0, -slope / curvature * (excess + 1), 0)
+        # Without derivatives there is no downhill. They overflow far out, and are undefined at the tip of a norm.
+        escape = jnp.where(x == 0, NUDGE * irregular(x), -TOWARD_BOUND * x)
+        step = jnp.where(layout.spread(jnp.isfinite(steepness)), downhill, escape)
 
-        better = (steepness < walk.steepness - 0.5) | (steepness == 0) | (walk.tries == 0)
-        x, step = (jnp.where(layout.spread(better), *pair) for pair in ((x, walk.x), (step, walk.step)))
-        steepness, share = (
-            jnp.where(better, steepness, walk.steepness),
-            jnp.where(better, 1, jnp.where(walk.tries == 1, 1, walk.share / 2)),
-        )
+        better = (steepness < walk.steepness - GAIN) | (steepness == 0) | jnp.isinf(walk.steepness)
+        x, step = select(layout.spread(better), (x, step), (walk.x, walk.step))
+        steepness = jnp.where(better, steepness, walk.steepness)
+        share = jnp.where(better | shortcut, 1, walk.share / 2)
         return _Walk(x, step, steepness, share, walk.tries + 1, layout.graph.any((steepness > 0) & (share >= SHORTEST)))
 
     x = model.start()
     blocks = jnp.ones(sum(layout.counts), x.dtype)
-    first = _Walk(x, jnp.zeros_like(x), blocks, blocks, jnp.array(0), jnp.array(True))
+    first = _Walk(x, jnp.zeros_like(x), jnp.inf * blocks, blocks, jnp.array(0), jnp.array(True))
     return while_loop(lambda walk: walk.unfinished & (walk.tries < MAX_TRIES), attempt, first, x[0]).x

@@ -16,7 +16,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from .walker import CUSTOM_RULES, bind, is_jaxpr, walk
 
 # A rule may call a function with a rule of its own, and so on without end, as for Bessel functions of rising order.
-DEEPEST_RULE = 8
+# Each level multiplies the time to trace, so the descent is given up early, and such a program is compiled anew.
+DEEPEST_RULE = 3
 
 
 class Fingerprint:

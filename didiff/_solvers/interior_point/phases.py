@@ -132,6 +132,8 @@ def _after_advance(
     old, f, whole, exact = state.path, state.units.f, state.phase == Phase.START, program.smoothing == 0
     length, rest = old.length, 1 - old.length
     gap = direction.gap_after(jnp.where(whole, 0, length)) / f
+    if not program.is_quadratic:
+        gap /= state.units.balance
     # The residuals of a quadratic problem fall as the step predicts. Those of any other must be seen to be small.
     shrinkage = jnp.maximum(rest, 1 - TO_BOUNDARY) if program.is_quadratic else 1
     distance = jnp.where(exact, jnp.maximum(shrinkage * residuals.equations, gap), residuals.distance)

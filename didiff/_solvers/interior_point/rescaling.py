@@ -23,6 +23,11 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
     moved = jnp.where(state.steps == 0, state.warm, on_path)
     units = select(moved, _refitted(program, state, at), state.units)
     units = units._replace(balance=jnp.where(state.is_running, _balance(program, state, residuals), units.balance))
+    if not program.is_quadratic:
+        # Here the errors along the path say nothing of the factors. But the curvature of a narrow bend, which raises
+        # the objective's unit, must not hold up the variables beside it. So the floor follows the slope alone.
+        by_slope = jnp.clip(program.graph.mean(jnp.abs(at.gradient) * units.x) / units.f, Tolerances(at.c).balance_range[0], 1)
+        units = units._replace(balance=jnp.where(on_path, by_slope, units.balance))
     return state._replace(units=units), program.is_quadratic & state.has_solved_for_face & ~state.polishing.slow
 
 
@@ -46,6 +51,4 @@ def _balance(program: Program, state: State, residuals: Residuals) -> Scalar:
     )
     factor = jnp.clip(jnp.sqrt(primal / dual), 1 / REBALANCING, REBALANCING)
     measured = (slow | (state.phase == Phase.PATH)) & ~jnp.isnan(factor)
-    balance = jnp.clip(jnp.where(measured, factor, 1) * state.units.balance, *small.balance_range)
-    # Along the path of a nonlinear problem, the errors are those of the linearisation and say nothing of the factors.
-    return jnp.where(program.is_quadratic | state.is_polishing, balance, 1)
+    return jnp.clip(jnp.where(measured, factor, 1) * state.units.balance, *small.balance_range)
