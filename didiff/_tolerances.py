@@ -28,7 +28,7 @@ class Tolerances:
         self.balance_range = eps**0.45, eps**-0.12  # keeps the curvature floor above rounding and below the curvature
 
         # The search.
-        self.horizon = eps**-0.75  # no step reaches a constraint this many units away
+        self.horizon = eps**-1.75  # a constraint of this compliance affects no step, and is near to what factors can hold
         self.touching = eps**0.35  # the slack at which an outside solver's point is taken to lie on a constraint
         self.stagnant = eps**0.5  # a residual that has stopped falling is worth judging below this
         self.vanishing = eps**0.2  # the share of its unit by which an equation with no terms of its own is judged

@@ -133,9 +133,9 @@ class Equilibration(NamedTuple):
         return lax.fori_loop(0, SWEEPS, sweep, Units(columns, jnp.full_like(weight, jnp.inf), weight, one, one, one))
 
 
-def fitted_to_point(units: Units, objective: Objective, x: Primal, graph: Graph) -> Units:
-    """The same proportions, at the overall size of a point."""
-    size, *energies = _means(graph, [jnp.abs(x) / units.x, *_energies(units, objective)])
+def fitted_to_point(units: Units, objective: Objective, x: Primal, graph: Graph, most: float = jnp.inf) -> Units:
+    """The same proportions, at the overall size of a point. No variable counts for more than `most` of its units."""
+    size, *energies = _means(graph, [jnp.minimum(jnp.abs(x) / units.x, most), *_energies(units, objective)])
     return _resized(units, jnp.maximum(size, SHRINK), *energies)
 
 

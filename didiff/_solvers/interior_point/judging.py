@@ -15,13 +15,14 @@ from .state import Flag, Phase, Residuals, Result, State
 
 IMPROVING = 0.7  # a residual that falls by this factor shows progress
 SLOW = 0.01  # one that falls by less than this, on a face that stays, calls for better factors
-DIVERGING = 1e2  # multipliers of so many units, or an objective that has grown so much, hint that there is no solution
+DIVERGING = 1e2  # multipliers or variables of so many units hint that there is no solution
 
 
-def measure(program: Program, state: State, at: Linearisation) -> tuple[State, Residuals]:
+def measure(presolved: Presolved, state: State, at: Linearisation) -> tuple[State, Residuals]:
     """The state with the constraints that this iteration works on, and their residuals."""
-    graph, units, mu = program.graph, state.units, program.smoothing
-    active = jnp.where(state.is_polishing, state.active, within_reach(program, at, units))
+    program, units = presolved.program, state.units
+    graph, mu = program.graph, program.smoothing
+    active = jnp.where(state.is_polishing, state.active, within_reach(program, state, at))
     s, y = jnp.where(state.is_polishing, 0, state.iterate.s), at.point.y
     interior = program.cones.interior() & active
 
@@ -29,8 +30,8 @@ def measure(program: Program, state: State, at: Linearisation) -> tuple[State, R
     gap = jnp.abs(s * y - mu) / jnp.where(mu > 0, jnp.minimum(mu + s * y, units.f), units.f)
     sums = [jnp.where(interior, gap, 0), jnp.where(interior, units.weight, 0)]
     gap, weight, primal, multiplier = graph.reduce(sums, [primal, jnp.abs(y) / units.y])
-    dual = graph.max(jnp.abs(at.stationarity) / units.gradient)
-    return state._replace(active=active), Residuals(primal, dual, multiplier, gap / jnp.maximum(weight, 1))
+    dual, outgrown = graph.reduce([], [jnp.abs(at.stationarity) / units.gradient, jnp.abs(at.point.x) / presolved.units.x])
+    return state._replace(active=active), Residuals(primal, dual, jnp.maximum(multiplier, outgrown), gap / jnp.maximum(weight, 1))
 
 
 def judge(program: Program, state: State, at: Linearisation, residuals: Residuals, tol: Array, max_steps: int) -> State:
@@ -77,8 +78,7 @@ def refute(presolved: Presolved, state: State, at: Linearisation, residuals: Res
         y = leading(program.cones.projected(jnp.where(state.active, dy, 0)), units.y)
         return proves_infeasible(program, at, y), is_ray_of_descent(program, at, ray)
 
-    diverging = (residuals.multiplier > DIVERGING) | (units.f > DIVERGING * presolved.units.f)
-    suspect = state.is_running & ~state.is_polishing & diverging
+    suspect = state.is_running & ~state.is_polishing & (residuals.extent > DIVERGING)
     infeasible, has_ray = when(suspect, check, (jnp.array(False), jnp.array(False)))
     status = select(infeasible, Status.infeasible, old.status)
     return old._replace(done=old.done | infeasible, has_ray=old.has_ray | has_ray, status=status)

@@ -30,7 +30,7 @@ def optimise(
 
     def iteration(state: State) -> State:
         at = program.evaluate(state.point, without_objective=state.result.has_ray)
-        state, residuals = measure(program, state, at)
+        state, residuals = measure(presolved, state, at)
         state = judge(program, state, at, residuals, tol, max_steps)
         state, reusable = rescale(program, state, at, residuals)
 

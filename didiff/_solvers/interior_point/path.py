@@ -11,7 +11,6 @@ from ..._convex.kkt import KKTSystem
 from ..._convex.layout import Mask
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
-from ..._convex.scaling import Units
 from ..._convex.verdict import is_constant
 from ..._loop import anywhere, select, when, while_loop
 from ..._tolerances import Tolerances
@@ -57,9 +56,10 @@ def cold_start(presolved: Presolved) -> Iterate:
     return Iterate(presolved.start, *program.cones.start(slack, units.f * units.weight))
 
 
-def within_reach(program: Program, at: Linearisation, units: Units) -> Mask:
-    """The constraints that a step can meet. The others stay out of the system, where they would overflow."""
-    beyond = -at.c > Tolerances(at.c).horizon * units.c
+def within_reach(program: Program, state: State, at: Linearisation) -> Mask:
+    """The constraints that can affect a step. The others stay out of the system, whose factors could not hold them."""
+    loose = program.cones.scaling(state.iterate.pair) > Tolerances(at.c).horizon * state.units.compliance
+    beyond = loose & (-at.c > state.iterate.s / 2)
     if not program.is_quadratic:
         beyond |= is_constant(at)
     return program.cones.members & ~(beyond & program.cones.interior())

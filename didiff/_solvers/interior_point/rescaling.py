@@ -9,6 +9,7 @@ from ..._tolerances import Tolerances
 from .line_search import adapted
 from .state import Flag, Phase, Residuals, Scalar, State
 
+OUTLIER = 3  # a variable of more units is in a narrow bend or on a wall, and must not inflate the others' units
 REBALANCING = 30  # the most by which the floor on the curvature moves in one step
 INEXACT = 1.5  # times the residual that an exact step would leave: beyond that the factors are to blame
 HARMLESS = 1e-4  # an error that is this share of the gap does not hold the path up
@@ -35,10 +36,11 @@ def _refitted(program: Program, state: State, at: Linearisation) -> Units:
     """Units at the size of this point. The proportions of a nonlinear problem change with the point too."""
     units, added = state.units, 0 if state.proximal is None else state.proximal.curvature
     objective = Objective.of(at.gradient, at.jacobian.curvature + added)
-    if not program.is_quadratic:
-        scaling = Equilibration.of(at.jacobian, program.cones.members, at.point.x)
-        units = scaling.swept(units, objective, largest_within(*program.model.box()))
-    return fitted_to_point(units, objective, at.point.x, program.graph)
+    if program.is_quadratic:
+        return fitted_to_point(units, objective, at.point.x, program.graph)
+    scaling = Equilibration.of(at.jacobian, program.cones.members, at.point.x)
+    units = scaling.swept(units, objective, largest_within(*program.model.box()))
+    return fitted_to_point(units, objective, at.point.x, program.graph, OUTLIER)
 
 
 def _balance(program: Program, state: State, residuals: Residuals) -> Scalar:

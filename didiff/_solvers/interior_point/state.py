@@ -42,11 +42,11 @@ class Iterate(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """In units: the largest errors and the largest multiplier, and the mean distance from the end of the path."""
+    """In units: the largest errors, the largest multiplier or variable, and the mean distance from the end of the path."""
 
     primal: Scalar
     dual: Scalar
-    multiplier: Scalar
+    extent: Scalar
     gap: Scalar
 
     @property
