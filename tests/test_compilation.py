@@ -11,16 +11,17 @@ from jax.scipy.special import xlogy
 
 import didiff as dd
 from benchmarks import workloads
+from didiff._problem.lowering import lower
 from tests import trio
 
 
 @pytest.fixture
 def events():
-    """A list that grows whenever JAX traces, lowers or compiles a jitted function."""
+    """A list that grows whenever XLA compiles."""
     seen = []
 
     def listen(event, *_, **__):
-        if event.startswith("/jax/core/compile/"):
+        if "backend_compile" in event:
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
@@ -28,28 +29,41 @@ def events():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def compilations(events):
-    return [event for event in events if "backend_compile" in event]
-
-
 def held() -> np.ndarray:
     gc.collect()
     return np.array([len(jax.live_arrays()), len(gc.get_objects())])
 
 
-@pytest.mark.parametrize("kind", ["qp", "kkt"])
-def test_eager_calls_reuse_one_program_and_hold_no_memory(kind, events):
-    def call(d):
-        trio.close(np.ravel(dd.solve(trio.plain(kind, d)).x), trio.X + (d - 7) * trio.SHARES)
+class Entropy(eqx.Module):
+    """With a loop and a custom rule, which are new objects in every trace."""
 
-    call(7.0)
+    scale: jax.Array
+
+    def __call__(self, x, p):
+        return jax.lax.fori_loop(0, 1, lambda _, total: total + self.scale * xlogy(x, x), -p * x)
+
+
+def test_eager_calls_reuse_one_program_and_hold_no_memory(events):
+    def call(scale):
+        blocks = dd.ConvexBlocks(Entropy(jnp.array(scale)), 1.0, np.ones(1), lower=0.0)
+        trio.close(dd.solve(dd.Problem(blocks)).x, [np.exp(1 / scale - 1)])
+
+    call(1.0)
+    call(1.5)
+    assert events
     events.clear()
-    before = held()
-    totals = np.linspace(5, 9, 200).tolist()
-    for d in totals:
-        call(d)
-    assert not compilations(events)
-    assert np.all(held() - before < len(totals) / 4)
+    before, scales = held(), np.linspace(0.5, 2, 40).tolist()
+    for scale in scales:
+        call(scale)
+    assert not events
+    assert np.all(held() - before < len(scales))
+
+
+@pytest.mark.parametrize("kind", trio.KINDS)
+def test_other_data_leave_the_static_part_alone(kind):
+    """That part is what `jit` looks a compilation up by."""
+    one, other = (jax.tree.structure(lower(trio.plain(kind, d, a=d * trio.TARGETS))) for d in (7.0, 8.0))
+    assert one == other
 
 
 @pytest.mark.parametrize("name", ["allocation", "chain"])
@@ -60,20 +74,3 @@ def test_program_does_not_grow_with_the_number_of_blocks(name):
         return jax.jit(gradient).lower(arrays).as_text().count("stablehlo.")
 
     assert operations(10_000) <= 1.25 * operations(1000)
-
-
-def test_a_new_module_with_loops_and_rules_is_not_compiled_again(events):
-    class Entropy(eqx.Module):
-        scale: jax.Array
-
-        def __call__(self, x, p):
-            return jax.lax.fori_loop(0, 1, lambda _, total: total + self.scale * xlogy(x, x), -p * x)
-
-    def solution(module):
-        return dd.solve(dd.Problem(dd.ConvexBlocks(module, 1.0, np.ones(1), lower=0.0))).x
-
-    first, second = Entropy(jnp.array(1.0)), Entropy(jnp.array(0.5))
-    trio.close(solution(first), [1])
-    events.clear()
-    trio.close(solution(second), [np.e])
-    assert not compilations(events)
