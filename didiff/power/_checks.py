@@ -23,6 +23,7 @@ def check(network: Network) -> None:
     _shape("weights", network.weights, (hours,))
     _shape("durations", network.durations, (hours,), (1,))
     _shape("shed_cost", network.shed_cost, (), (1,), (buses,))
+    _shape("shed_capacity", network.shed_capacity, (0,), (buses,))
     _shape("regularization", network.regularization, ())
     if not is_traced(network.demand):
         _refuse(~np.isfinite(network.demand), "Demand is missing or infinite at the buses", network.buses, network)

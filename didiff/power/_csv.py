@@ -6,6 +6,7 @@ import csv
 import dataclasses
 import functools
 import io
+import operator
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -16,6 +17,9 @@ import numpy as np
 from didiff.power._messages import listing
 
 _BLANK = {"", "na", "n/a", "nan"}
+# With the words that spreadsheets in other languages save.
+_TRUE = {"true", "1", "1.0", "1,0", "yes", "on", "wahr", "vrai", "verdadero", "vero", "waar"}
+_FALSE = {"false", "0", "0.0", "0,0", "no", "off", "falsch", "faux", "falso", "onwaar"}
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _COMMA_NUMBER = re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[.\s']\d{{3}})+),\d+{_EXPONENT}")
 _POINT_NUMBER = re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[,\s']\d{{3}})+)\.\d+{_EXPONENT}")
@@ -51,7 +55,7 @@ class Table:
         column = self.column(name)
         if self._decimal_mark == ".":  # a year of series has a million cells, nearly always plain
             with contextlib.suppress(ValueError):
-                values = np.array([float(row[column]) for row in self.rows])
+                values = np.fromiter(map(float, map(operator.itemgetter(column), self.rows)), float)
                 if not np.isnan(values).any():
                     return values
         return np.array([self.number(row, column, blank=blank) for row in range(len(self.rows))])
@@ -67,6 +71,12 @@ class Table:
             return float(plain)
         except ValueError:
             raise ValueError(f"{self.where(row, column)}: {cell!r} is not a number.") from None
+
+    def flag(self, row: int, column: int) -> bool:
+        cell = self.rows[row][column]
+        if cell.casefold() not in _TRUE | _FALSE:
+            raise ValueError(f"{self.where(row, column)}: {cell!r} is neither True nor False.")
+        return cell.casefold() in _TRUE
 
     def plain(self, row: int, column: int) -> str:
         """The cell with a decimal point and no thousands separators if it is a number, and otherwise as it is."""
@@ -121,8 +131,8 @@ def read_table(path: Path, titles: Iterable[str] = ()) -> Table:
                 f"{path}, line {line}: {len(cells)} cells under a header of {len(header)} ({listing(header)}). "
                 f"A cell that holds {delimiter!r} needs quotation marks."
             )
-    rows = [cells + [""] * (len(header) - len(cells)) for _, cells in body]
-    return Table(path, delimiter, header, rows, [line for line, _ in body])
+        cells.extend([""] * (len(header) - len(cells)))
+    return Table(path, delimiter, header, [cells for _, cells in body], [line for line, _ in body])
 
 
 def read_text(path: Path) -> str:
@@ -155,7 +165,7 @@ def _records(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     records = []
     for raw in reader:
-        cells = [cell.strip() for cell in raw]
+        cells = list(map(str.strip, raw))
         while cells and not cells[-1]:
             cells.pop()
         if cells:

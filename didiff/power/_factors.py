@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,12 +10,14 @@ import numpy as np
 
 from didiff.power._csv import Table, folded, read_table
 from didiff.power._messages import listing, warn
+from didiff.power._units import tonnes_per_mwh
 
-TONNES_PER_POUND = 0.00045359237
 _IMPLAUSIBLE = 10.0  # t/MWh; the worst lignite plants emit about 1.5
+_NEGLIGIBLE = 0.005  # t/MWh; a thousandth of any fuel's factor is less, and the life cycle of wind has more
 _KINDS = {"generator": "generator", "gen uid": "generator", "carrier": "carrier", "fuel": "carrier", "name": "either"}
-_TONNES = {"t": 1.0, "tonne": 1.0, "ton": 1.0, "kg": 1e-3, "g": 1e-6, "lb": TONNES_PER_POUND}
-_MEGAWATT_HOURS = {"kwh": 1e-3, "mwh": 1.0, "gwh": 1e3}
+_FACTOR_TITLE = re.compile(r"co2|co₂|emission|factor|[kmgt]wh|^value$")
+_UNIT_TITLES = ("unit", "units", "uom", "unit of measure")
+_SUMMARY = re.compile(r"((grand |sub ?)?totals?|sum|average|mean):?")
 
 
 class Factor(NamedTuple):
@@ -35,6 +37,8 @@ def read_factors(source: Mapping[str, float] | str | os.PathLike[str]) -> list[F
                 f"The emission factor of {name!r} is {value:g} t/MWh, which no generator has. Give tonnes per MWh, "
                 "or name the unit in the header of a CSV, as in `kg_per_mwh`."
             )
+    if 0 < (largest := max((abs(factor.value) for factor in factors), default=0.0)) < _NEGLIGIBLE:
+        warn(f"The largest emission factor is only {largest:g} t/MWh. Check its unit.")
     return factors
 
 
@@ -74,31 +78,49 @@ def _from_table(table: Table) -> list[Factor]:
     kinds = {
         i: _KINDS[key] for i, title in enumerate(table.header) if (key := folded(title).removesuffix("s")) in _KINDS
     }
-    others = [i for i in range(len(table.header)) if i not in kinds]
-    likely = [i for i in others if re.search(r"co2|co₂|emission|factor|[kmg]wh", folded(table.header[i]))] or others
+    unit_columns = [i for i, title in enumerate(table.header) if folded(title) in _UNIT_TITLES]
+    others = [i for i in range(len(table.header)) if i not in [*kinds, *unit_columns]]
+    likely = [i for i in others if _FACTOR_TITLE.search(folded(table.header[i]))] or others
     if not kinds or len(likely) != 1:
         raise ValueError(
             f"{table.path} needs a header with a column `carrier` or `generator`, and one column of factors such as "
             f"`t_per_mwh`. It has {listing(table.header, 10)}."
         )
     (column,) = likely
-    unit = _unit(table, table.header[column])
     most_specific_first = sorted(kinds, key=lambda i: ("generator", "either", "carrier").index(kinds[i]))
-    factors = []
-    for row, cells in enumerate(table.rows):
+    rows = list(range(len(table.rows)))
+    headings = [table.header[column]]
+    if rows and _is_row_of_units(table.rows[0], column, kinds):
+        headings.append(table.rows[rows.pop(0)][column])
+    if folded(table.header[column]) == "co2 emissions":
+        warn(
+            f"{table.path}: {headings[0]!r} is read as tonnes per MWh of electricity, not per MWh of fuel as in PyPSA."
+        )
+    factors, without_unit = [], False
+    for row in rows:
+        cells = table.rows[row]
         named = next((i for i in most_specific_first if cells[i]), None)
         if named is None:
             raise ValueError(f"{table.where(row, most_specific_first[0])}: the name is missing.")
-        factors.append(Factor(kinds[named], cells[named], unit * table.number(row, column)))
+        if _SUMMARY.fullmatch(folded(cells[named])):
+            warn(f"{table.path}, line {table.lines[row]}: the row {cells[named]!r} sums up others, and is skipped.")
+            continue
+        unit = _unit(table, [*headings, *(cells[i] for i in unit_columns)])
+        without_unit |= unit is None
+        factors.append(Factor(kinds[named], cells[named], (unit or 1.0) * table.number(row, column)))
+    if without_unit:
+        warn(f"{table.path}: {headings[0]!r} names no unit, and is read as tonnes per MWh of electricity.")
     return factors
 
 
-def _unit(table: Table, title: str) -> float:
-    """The t/MWh in one unit of the column."""
-    if folded(title) == "co2 emissions":
-        warn(f"{table.path}: {title!r} is read as tonnes per MWh of electricity, not per MWh of fuel as in PyPSA.")
-    words = [word.removesuffix("s") for word in re.findall(r"[a-z]+", re.sub("co[2₂]e?", " ", folded(title)))]
-    if {"mmbtu", "btu", "gj", "mj", "tj", "th", "mwhth", "thermal", "short"}.intersection(words):
-        raise ValueError(f"{table.path}: cannot convert {title!r}. Give metric tonnes per MWh of electricity.")
-    mass = next((_TONNES[word] for word in words if word in _TONNES), 1.0)
-    return mass / next((_MEGAWATT_HOURS[word] for word in words if word in _MEGAWATT_HOURS), 1.0)
+def _is_row_of_units(cells: list[str], column: int, name_columns: Iterable[int]) -> bool:
+    unnamed = all(folded(cells[i]).strip("-\N{EN DASH}[]()") in ("", *_UNIT_TITLES, "text") for i in name_columns)
+    return unnamed and re.match(r"[\[(]?[A-Za-z]", cells[column]) is not None
+
+
+def _unit(table: Table, labels: list[str]) -> float | None:
+    """The t/MWh in the one unit that the labels of a value name, or None if they name none."""
+    units = {unit for label in labels if (unit := tonnes_per_mwh(label, table.path)) is not None}
+    if len(units) > 1:
+        raise ValueError(f"{table.path} gives two units for one factor: {listing(labels)}.")
+    return units.pop() if units else None

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -33,6 +34,13 @@ def grid_of(network: Network) -> Grid:
         ) from None
 
 
+def island_of(buses: int, source: ArrayLike, target: ArrayLike) -> Int[np.ndarray, " buses"]:
+    """The number of each bus's island: of the buses that lines join."""
+    ends = np.array([source, target], int)
+    adjacency = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(buses, buses))
+    return connected_components(adjacency, directed=False)[1]
+
+
 @functools.lru_cache(maxsize=2)
 def _grid(
     buses: int, source: tuple[int, ...], target: tuple[int, ...], reactance: tuple[float, ...], shift: tuple[float, ...]
@@ -42,7 +50,7 @@ def _grid(
         return Grid(np.eye(buses), np.zeros((0, buses)), np.zeros(0))
     entries = np.repeat([1.0, -1.0], lines), (np.tile(np.arange(lines), 2), source + target)
     incidence = sparse.csc_array(entries, shape=(lines, buses))
-    count, island = connected_components(incidence.T @ incidence, directed=False)
+    island = island_of(buses, source, target)
     free = np.setdiff1d(np.arange(buses), np.unique(island, return_index=True)[1])  # one angle an island is zero
 
     # With C the incidence matrix, flows f and angles a obey  diag(x) f - C a = -shift  and  C'f = injection.
@@ -54,4 +62,4 @@ def _grid(
     ptdf[:, free] = factors.solve(np.eye(lines + len(free), len(free), k=-lines))[:lines]
     ptdf[np.abs(ptdf) < 1e-12] = 0.0  # rounding noise, which a solver's row scaling could blow up
     loop_flow = factors.solve(np.concatenate([-np.divide(shift, scale), np.zeros(len(free))]))[:lines]
-    return Grid((island == np.arange(count)[:, None]).astype(float), ptdf, loop_flow)
+    return Grid((island == np.unique(island)[:, None]).astype(float), ptdf, loop_flow)

@@ -16,7 +16,6 @@ from jaxtyping import ArrayLike, Float
 from didiff.power._components import Generators, Lines, Links, Segments, Storage, Values, is_traced, joined, static
 from didiff.power._factors import match_factors, read_factors
 
-SHED_COST = 10_000.0
 _RENEWABLE = re.compile(r"wind|solar|pv|hydro(?!gen)|river|\bror\b", re.IGNORECASE)
 
 
@@ -38,8 +37,11 @@ class Network(eqx.Module):
     lines: Lines
     links: Links
     storage: Storage
-    shed_cost: Float[Values, " #buses"] | float = SHED_COST  # per MWh of demand not served
+    # These two suit costs of some tens per MWh. `read` sets them from the network's own costs.
+    shed_cost: Float[Values, " #buses"] | float = 10_000.0  # per MWh of demand not served
     regularization: Float[Values, ""] | float = 0.01  # per MWh: the rise in marginal cost from idle to full output
+    # MW by bus. Where a generator stood for shedding, it may give this much even if the bus itself demands less.
+    shed_capacity: tuple[float, ...] = eqx.field(static=True, default=())
 
     def __repr__(self) -> str:
         return (
@@ -156,9 +158,10 @@ def snapshot_index(network: Network, hour: int | str) -> int:
     return int(hour)
 
 
-def shed_cost_above(costs: Values) -> float:
-    """A price of shedding that keeps it the last resort, in whatever currency `costs` are."""
-    return max(SHED_COST, 10 * float(np.max(costs, initial=0.0)))
+def is_renewable(generators: Generators) -> np.ndarray:
+    """By their carriers. Where those do not say, weather shows as availability that varies."""
+    named = np.array([bool(_RENEWABLE.search(carrier)) for carrier in generators.carriers], bool)
+    return named if named.any() else np.ptp(np.asarray(generators.max_pu), axis=0) > 0
 
 
 def _whole(value: Any, what: str) -> int:
@@ -175,10 +178,7 @@ def _unused(name: str, taken: tuple[str, ...]) -> str:
 def _battery_sites(network: Network) -> tuple[int, ...]:
     """All buses, by falling peak renewable output, and then by falling peak demand."""
     generators = network.generators
-    max_pu = np.asarray(generators.max_pu)
-    renewable = np.array([bool(_RENEWABLE.search(carrier)) for carrier in generators.carriers], bool)
-    if not renewable.any():  # where carriers do not say, weather shows as availability that varies
-        renewable = np.ptp(max_pu, axis=0) > 0
+    max_pu, renewable = np.asarray(generators.max_pu), is_renewable(generators)
     available = max_pu[:, renewable] * np.nan_to_num(np.asarray(generators.capacity)[renewable], posinf=1e9)
     output = np.zeros((len(network.buses), len(max_pu)))
     np.add.at(output, np.array(generators.bus, int)[renewable], available.T)

@@ -4,9 +4,12 @@ import dataclasses
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import pypsa
+from numpy.testing import assert_allclose
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 from didiff import power
 
@@ -34,6 +37,52 @@ def two_hours() -> pypsa.Network:
     n.add("Generator", "gas plant", bus="town", carrier="gas", p_nom=100, marginal_cost=60, efficiency=0.5)
     n.add("StorageUnit", "battery", bus="town", p_nom=30, max_hours=4, efficiency_store=0.9, efficiency_dispatch=0.9)
     return n
+
+
+def small_grid(buses: str, load: float) -> pypsa.Network:
+    """Coal at the first bus, and gas and the load at the last. The buses are not joined yet."""
+    n = pypsa.Network()
+    n.set_snapshots(pd.date_range("2030-01-01", periods=2, freq="h"))
+    n.add("Carrier", ["coal", "gas"], co2_emissions=[1.0, 0.4])
+    n.add("Bus", list(buses))
+    n.add("Generator", "coal", bus=buses[0], carrier="coal", p_nom=100, marginal_cost=10)
+    n.add("Generator", "gas", bus=buses[-1], carrier="gas", p_nom=100, marginal_cost=50)
+    n.add("Load", "town", bus=buses[-1], p_set=load)
+    return n
+
+
+def optimised(n: pypsa.Network, **options: Any) -> float:
+    """Optimise `n` with PyPSA, and give the cost."""
+    assert n.optimize(log_to_console=False, include_objective_constant=False, **options)[0] == "ok"
+    return n.objective
+
+
+def assert_same(first: power.Network, second: power.Network) -> None:
+    assert (first.buses, first.times, first.generators.names) == (second.buses, second.times, second.generators.names)
+    assert_allclose(first.lines.reactance, second.lines.reactance)
+    assert first.storage.cyclic == second.storage.cyclic
+    for left, right in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        assert_allclose(left, right)
+
+
+def least_cost(network: power.Network) -> float:
+    """By bus angles and SciPy, for linear costs without storage: a check of a reader that compiles nothing."""
+    generators, lines, links, eye = network.generators, network.lines, network.links, np.eye(len(network.buses))
+    incidence = eye[:, list(lines.source)] - eye[:, list(lines.target)]
+    flow = incidence.T / np.array(lines.reactance)[:, None]
+    offset = -np.divide(lines.shift, lines.reactance)
+    supply = eye[:, list(generators.bus)], links.efficiency * eye[:, list(links.target)] - eye[:, list(links.source)]
+    balance = np.hstack([*supply, -incidence @ flow])
+    flows = np.pad(flow, ((0, 0), (balance.shape[1] - len(eye), 0)))
+    free = np.full(len(eye), np.inf)
+    bounds = Bounds(
+        np.concatenate([generators.min_pu[0] * generators.capacity, links.min_pu[0] * links.capacity, -free]),
+        np.concatenate([generators.max_pu[0] * generators.capacity, links.max_pu[0] * links.capacity, free]),
+    )
+    cost = np.concatenate([network.segments.cost[0], links.cost[0], np.zeros(len(eye))])
+    ratings = LinearConstraint(flows, -lines.capacity - offset, lines.capacity - offset)
+    needs = network.demand + (incidence @ offset)[None]
+    return sum(milp(cost, bounds=bounds, constraints=[LinearConstraint(balance, b, b), ratings]).fun for b in needs)
 
 
 def everything() -> pypsa.Network:
@@ -76,6 +125,29 @@ def everything() -> pypsa.Network:
     n.add("Store", "tank", bus="tank", e_nom=50, e_initial=20, **tank)
     return n
 
+
+SMALL_CASE = """function mpc = small
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [
+    1 3   0 0 0 0 1 1 0 230 1 1.1 0.9;
+    2 2   0 0 0 0 1 1 0 230 1 1.1 0.9;
+    3 1 150 0 0 0 1 1 0 230 1 1.1 0.9;
+];
+mpc.gen = [
+    1 0 0 0 0 1 100 1 300 0;
+    2 0 0 0 0 1 100 1 300 0;
+];
+mpc.branch = [
+    1 2 0 0.1 0  0 0 0    0  0 1 -360 360;
+    2 3 0 0.1 0  0 0 0    0  0 1 -360 360;
+    3 1 0 0.1 0 70 0 0 1.08 -2 1 -360 360;
+];
+mpc.gencost = [
+    2 0 0 2 10 0;
+    2 0 0 2 50 0;
+];
+"""
 
 CASE = """function mpc = triangle
 % Equal reactances, so two thirds of what bus 10 sends to bus 30 takes the direct line, which holds 60 MW.

@@ -38,7 +38,12 @@ def factors_from(tmp_path):
         "Factors, as of 2030\ncarrier,t_per_mwh\ncoal,1.125\nng,0.4\n",
         'source,kg CO2/MWh,Fuel\nEIA,"1,125.0",coal\nEIA,400,ng\n',
         "name,gCO2/kWh\ngen1,1125\nng,400\n",
-        "generator,carrier,factor\n,coal,1.125\n,ng,0.9\ngen2,,0.4\n",
+        "carrier,kt_per_gwh\ncoal,1.125\nng,0.4\n",
+        "carrier,Carbon intensity 2030 [tCO2e/MWh_el]\ncoal,1.125\nng,0.4\n",
+        "carrier,factor\n,kg/MWh\ncoal,1125\nng,400\n",
+        "carrier,t_per_mwh\n-,[t/MWh]\ncoal,1.125\nng,0.4\n",
+        "carrier,value,unit\ncoal,1.125,t/MWh\nng,400,g CO2 per kWh\n",
+        "generator,carrier,t_per_mwh\n,coal,1.125\n,ng,0.9\ngen2,,0.4\n",
     ],
 )
 def test_every_spelling_gives_the_same_factors(factors_from, content):
@@ -56,6 +61,14 @@ def test_every_spelling_gives_the_same_factors(factors_from, content):
         ("carrier,t_per_mwh\ncoal,980\n", "980 t/MWh, which no generator has"),
         ('carrier,kg_per_mwh\ncoal,"1,125"\n', "decimal mark or a thousands separator"),
         ("carrier,lb_per_mmbtu\ncoal,210\n", "cannot convert"),
+        ("carrier,kg_per_therm\ncoal,5.3\n", "'therm' is not understood"),
+        ("carrier,t_per_mwh_fuel\ncoal,0.34\n", "'fuel' is not understood"),
+        ("carrier,kg NOx/MWh\ncoal,1.2\n", "'nox' is not understood"),
+        ("carrier,t carbon per MWh\ncoal,0.27\n", "'carbon' is not understood"),
+        ("carrier,kg per 100 kWh\ncoal,98\n", "'100' is not understood"),
+        ("carrier,mwh_per_t\ncoal,1.02\n", "not a mass per energy"),
+        ("carrier,value,unit\ncoal,0.09,t/GJ\n", "'gj' is not understood"),
+        ("carrier,t_per_mwh\n,lb/kWh\ncoal,2.2\n", "two units"),
         ("carrier,t_per_mwh\ncoal,1\nCoal,0.9\n", "two emission factors"),
         ("carrier,t_per_mwh\nlignite,1\n", "Its carriers are 'coal', 'ng'"),
         ("carrier,t_per_mwh\nBraunkohle ä,1\n".encode("cp1252"), "line 2: the text is not UTF-8"),
@@ -65,6 +78,20 @@ def test_every_spelling_gives_the_same_factors(factors_from, content):
 def test_an_unusable_file_names_its_fault(factors_from, content, cause):
     with pytest.raises(ValueError, match=cause):
         factors_from(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "notice", "coal"),
+    [
+        (PLAIN + "Total,15.25\n", "line 4: the row 'Total' sums up others, and is skipped", 1.125),
+        (PLAIN.replace("t_per_mwh", "factor"), "'factor' names no unit", 1.125),
+        (PLAIN.replace("t_per_mwh", "tons/MWh"), "not as short tons", 1.125),
+        (PLAIN.replace("t_per_mwh", "kg_per_mwh").replace("1.125", "1.2"), "is only 0.0012 t/MWh", 0.0012),
+    ],
+)
+def test_what_is_doubtful_is_named(factors_from, content, notice, coal):
+    with pytest.warns(power.NetworkWarning, match=notice):
+        assert_allclose(factors_from(content)[0], coal)
 
 
 def test_gaps_and_strays_are_reported(factors_from):

@@ -1,16 +1,19 @@
 """Selecting hours, adding storage, and refusing nonsense."""
 
 import dataclasses
+import pickle
 import subprocess
 import sys
+from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from didiff import power
-from tests.power.cases import everything, two_hours
+from tests.power.cases import assert_same, everything, two_hours
 
 
 def test_select_cuts_every_series():
@@ -82,6 +85,19 @@ def test_bad_capacities_are_refused():
         network.with_capacities(generators=np.ones(3))
     with pytest.raises(ValueError, match="capacity is negative for the generators 'gas plant'"):
         power.dispatch(network.with_capacities(generators=np.array([1.0, -1.0])))
+
+
+def test_networks_saved_by_the_first_release_open():
+    saved, today = Path(__file__).parent / "saved", power.read(two_hours())
+    expected = dataclasses.replace(today, regularization=0.02, shed_cost=np.array([5000.0]))
+    unpickled = pickle.loads((saved / "two_hours.pickle").read_bytes())
+    for network in (eqx.tree_deserialise_leaves(saved / "two_hours.eqx", today), unpickled):
+        assert_same(network, expected)
+        assert_allclose(power.marginal_emissions(network), [[1.0], [1 / 0.81]], atol=1e-7)
+
+    synthetic = power.synthetic(4, 3).with_storage(0.1, count=1)
+    blank = jax.tree.map(lambda leaf: np.zeros_like(leaf) if np.ndim(leaf) else 0.0, synthetic)
+    assert_same(eqx.tree_deserialise_leaves(saved / "synthetic.eqx", blank), synthetic)
 
 
 def test_extras_are_loaded_only_when_needed():

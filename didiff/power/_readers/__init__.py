@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from didiff.power._checks import check
+from didiff.power._costs import with_own_prices
 from didiff.power._network import Network
 from didiff.power._readers.matpower import read_matpower
 from didiff.power._readers.pypsa_files import open_pypsa
@@ -21,15 +21,10 @@ def read(source: Any, *, period: int | None = None) -> Network:
     not modelled gets a `NetworkWarning` or an error that names it.
     """
     if isinstance(source, str | os.PathLike):
-        network = _read_path(Path(source).expanduser(), period)
-    elif any(
-        base.__module__.partition(".")[0] == "pypsa" and base.__name__ == "Network" for base in type(source).mro()
-    ):
-        network = from_pypsa(source, source.name or "PyPSA network", period)
-    else:
-        raise TypeError(f"read takes a path or a pypsa.Network; got {type(source).__name__}.")
-    check(network)
-    return network
+        return _read_path(Path(source).expanduser(), period)
+    if any(base.__module__.partition(".")[0] == "pypsa" and base.__name__ == "Network" for base in type(source).mro()):
+        return from_pypsa(source, source.name or "PyPSA network", period)
+    raise TypeError(f"read takes a path or a pypsa.Network; got {type(source).__name__}.")
 
 
 def _read_path(path: Path, period: int | None) -> Network:
@@ -42,8 +37,8 @@ def _read_path(path: Path, period: int | None) -> Network:
     if period is not None:
         raise ValueError(f"Only PyPSA networks have investment periods, and {path} is not one.")
     if path.is_file() and path.suffix.lower() == ".m":
-        return read_matpower(path)
+        return with_own_prices(read_matpower(path))
     if path.is_dir() and (folder := find_source_data(path)):
-        return read_rts_gmlc(folder)
+        return with_own_prices(read_rts_gmlc(folder))
     inside = sorted([*path.glob("*.nc"), *path.glob("*.m")]) if path.is_dir() else []
     raise ValueError(f"{path} is not {_FORMATS}." + (f" Did you mean {inside[0]}?" if inside else ""))

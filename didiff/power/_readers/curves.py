@@ -7,6 +7,8 @@ import numpy as np
 
 from didiff.power._components import Segments, static
 
+_STRAIGHT = 1e-10  # slopes that differ by this share differ by rounding
+
 
 class Curve(NamedTuple):
     """One generator's pieces. There is one more of them than there are `knots_pu`."""
@@ -23,9 +25,12 @@ def convex_envelope(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarra
     def slope(i: int, j: int) -> float:
         return (y[j] - y[i]) / (x[j] - x[i])
 
+    def bends_up(i: int, j: int, k: int) -> bool:
+        return slope(j, k) - slope(i, j) > _STRAIGHT * abs(slope(i, j))
+
     corners: list[int] = []
     for point in range(len(x)):
-        while len(corners) > 1 and slope(*corners[-2:]) >= slope(corners[-1], point) - 1e-9:
+        while len(corners) > 1 and not bends_up(corners[-2], corners[-1], point):
             corners.pop()
         corners.append(point)
     return x[corners], y[corners]

@@ -1,45 +1,39 @@
-"""MATPOWER case files, with the conventions of MATPOWER's own DC optimal power flow."""
+"""MATPOWER cases, with the conventions of MATPOWER's own DC optimal power flow."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 
-from didiff.power._components import Generators, Lines, Links, Storage, static
-from didiff.power._messages import import_extra, listing, warn
-from didiff.power._network import Network, shed_cost_above
+from didiff.power._components import Generators, Lines, Links, Storage, joined, static
+from didiff.power._grid import island_of
+from didiff.power._messages import listing, warn
+from didiff.power._network import Network
 from didiff.power._readers.buses import Buses
 from didiff.power._readers.curves import Curve, convex_envelope, segments_of
+from didiff.power._readers.matpower_case import Case
 
-# Columns, by MATPOWER's names.
-BUS_I, BUS_TYPE, PD, GS = 0, 1, 2, 4
+# Columns, by MATPOWER's names but counted from 0.
+BUS_I, BUS_TYPE, PD, GS, VA = 0, 1, 2, 4, 8
 GEN_BUS, GEN_STATUS, PMAX, PMIN = 0, 7, 8, 9
 F_BUS, T_BUS, BR_X, RATE_A, TAP, SHIFT, BR_STATUS, ANGMIN, ANGMAX = 0, 1, 3, 5, 8, 9, 10, 11, 12
 DC_STATUS, DC_PMIN, DC_PMAX, LOSS0, LOSS1 = 2, 9, 10, 15, 16
 MODEL, NCOST, COST = 0, 3, 4
-ISOLATED, PIECEWISE_LINEAR, POLYNOMIAL = 4, 1, 2
-
-_UNMODELLED = {
-    "dclinecost": "costs of DC lines",
-    "reserves": "reserve requirements",
-    "if": "interface limits",
-    "softlims": "soft limits",
-    "storage": "storage",
-    "busdc": "a DC grid",
-    "dcbus": "a DC grid",
-    "switch": "switches",
-    "A": "user constraints",
-    "N": "user costs",
-}
+PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
+PIECEWISE_LINEAR, POLYNOMIAL = 1, 2
 
 
 def read_matpower(path: Path) -> Network:
-    case = _Case(path)
-    bus, gen, branch = case.matrix("bus", GS), case.matrix("gen", PMIN), case.matrix("branch", BR_STATUS, ANGMAX)
-    dcline = case.matrix("dcline", LOSS1) if case.has("dcline") else np.zeros((0, LOSS1 + 1))
-    for field, meaning in _UNMODELLED.items():
-        if case.has(field):
-            warn(f"{path.name}: mpc.{field} ({meaning}) is not modelled.")
+    case = Case(path)
+    bus = case.matrix("bus", [BUS_I, BUS_TYPE, PD, GS], [VA])
+    gen = case.matrix("gen", [GEN_BUS, GEN_STATUS, PMAX, PMIN])
+    branch = case.matrix("branch", [F_BUS, T_BUS, BR_X, RATE_A, TAP, SHIFT, BR_STATUS], [ANGMIN, ANGMAX])
+    dcline = np.zeros((0, LOSS1 + 1))
+    if case.has("dcline"):
+        dcline = case.matrix("dcline", [F_BUS, T_BUS, DC_STATUS, DC_PMIN, DC_PMAX, LOSS0, LOSS1])
+    case.refuse("bus", ~np.isin(bus[:, BUS_TYPE], [PQ, PV, REFERENCE, ISOLATED]), "has a type other than 1 to 4")
+    case.refuse("branch", ~np.isin(branch[:, BR_STATUS], [0, 1]), "has a status other than 0 or 1")
+    case.refuse("dcline", dcline[:, LOSS1] >= 1, "loses all that it carries: LOSS1 is a fraction")
+    case.report_unread()
 
     isolated = bus[bus[:, BUS_TYPE] == ISOLATED, BUS_I]
     bus = bus[bus[:, BUS_TYPE] != ISOLATED]
@@ -49,12 +43,11 @@ def read_matpower(path: Path) -> Network:
         return np.flatnonzero((table[:, status] > 0) & ~np.isin(table[:, ends], isolated).any(axis=1))
 
     generators, curves = _generators(case, gen, in_service(gen, GEN_STATUS, GEN_BUS), buses)
-    segments = segments_of(curves)
     live = in_service(dcline, DC_STATUS, F_BUS, T_BUS)
     links = _links(dcline[live], live, buses)
     demand = bus[:, PD] + bus[:, GS] + np.bincount(np.array(links.target, int), dcline[live, LOSS0], len(bus))
-    most_output = np.nan_to_num(generators.max_pu * generators.capacity, posinf=0.0)[:, list(segments.generator)]
     live = in_service(branch, BR_STATUS, F_BUS, T_BUS)
+    lines = _lines(branch[live], live, buses, case.base_mva())
     return Network(
         name=path.stem,
         buses=buses.names,
@@ -64,95 +57,20 @@ def read_matpower(path: Path) -> Network:
         weights=np.ones(1),
         durations=np.ones(1),
         generators=generators,
-        segments=segments,
-        lines=_lines(branch[live], live, buses, case.base_mva()),
+        segments=segments_of(curves),
+        lines=joined(lines, _reference_ties(bus, lines, buses, path)),
         links=links,
         storage=Storage.none(),
-        shed_cost=shed_cost_above(segments.cost + 2 * segments.quadratic_cost * most_output),
     )
 
 
-class _Case:
-    """The literal assignments in a case file."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        data = path.read_bytes()
-        # Only comments and names can be outside ASCII, and old cases have them in any code page.
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
-        self._text = re.sub(r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", "", re.sub(r"\r\n?", "\n", text))
-        code = re.sub(r"('[^'\n]*')|%.*", lambda match: match[1] or "", self._text)
-        self._code = re.sub(r"\.\.\..*\n", " ", code)
-        if not self.has("bus"):
-            raise ValueError(f"{path} is not a MATPOWER case of version 2: it does not set mpc.bus.")
-        if edit := re.search(
-            r"mpc\.(?:bus|gen|branch|gencost|dcline)\s*\([^=\n]*\)\s*=(?!=)|\bmpc\s*=\s*\w+\(mpc", self._code
-        ):
-            raise ValueError(
-                f"{path} changes its data with MATLAB code (`{edit[0]}...`), which is not run here. Write it out in "
-                "MATPOWER with savecase('plain.m', loadcase(...)), and read that file."
-            )
-
-    def has(self, field: str) -> bool:
-        return re.search(rf"\bmpc\.{field}(?:\.\w+)*\s*=", self._code) is not None
-
-    def base_mva(self) -> float:
-        found = re.search(r"mpc\.baseMVA\s*=\s*(\d+\.?\d*(?:[eE][+-]?\d+)?)\s*[;\n]", self._code)
-        if not found or float(found[1]) <= 0:
-            raise ValueError(f"{self.path}: mpc.baseMVA must be set to a positive number.")
-        return float(found[1])
-
-    def rows(self, field: str) -> list[np.ndarray]:
-        bodies = re.findall(rf"\bmpc\.{field}\s*=\s*\[([^\]=]*)\][ \t]*(?:[;\n]|$)", self._code)
-        if not bodies:
-            raise ValueError(f"{self.path}: mpc.{field} is missing, cut short, or not a plain matrix of numbers.")
-        # The library takes one row to a line and blanks between the numbers, and MATLAB allows more.
-        statement = f"mpc.{field} = [\n{bodies[-1].replace(';', chr(10)).replace(',', ' ')}\n];"
-        rows = import_extra("matpowercaseframes.reader", "Reading a MATPOWER case").parse_file(field, statement)
-        for number, row in enumerate(rows, 1):
-            if wrong := [cell for cell in row if isinstance(cell, str)]:
-                raise ValueError(f"{self.path}: row {number} of mpc.{field} has {listing(wrong)} in place of a number.")
-        return [np.array(row, float) for row in rows]
-
-    def matrix(self, field: str, last_needed: int, last_optional: int = 0) -> np.ndarray:
-        rows = self.rows(field)
-        width = len(rows[0]) if rows else last_needed + 1
-        for number, row in enumerate(rows, 1):
-            if len(row) != width or width <= last_needed:
-                raise ValueError(
-                    f"{self.path}: row {number} of mpc.{field} has {len(row)} columns. All rows need the same number, "
-                    f"and at least {last_needed + 1}."
-                )
-        matrix = np.reshape(rows, (len(rows), width))
-        return np.pad(matrix, ((0, 0), (0, max(0, last_optional + 1 - width))))
-
-    def cells(self, field: str) -> list[list[str]]:
-        body = re.search(rf"\bmpc\.{field}\s*=\s*\{{([^}}]*)\}}", self._code)
-        rows = [re.findall(r"'([^']*)'", row) for row in re.split(r"[;\n]", body[1])] if body else []
-        return [[cell.strip() for cell in row] for row in rows if row]
-
-    def fuels(self, count: int) -> list[str]:
-        """From mpc.genfuel, the last column of mpc.gen_name, or the comment that pglib puts after each generator."""
-        block = re.search(r"(?s)mpc\.gen\s*=\s*\[(.*?)\]", self._text)
-        for fuels in (
-            [row[0] for row in self.cells("genfuel")],
-            [row[-1] for row in self.cells("gen_name") if len(row) > 1],
-            re.findall(r"(?m);[ \t]*%[ \t]*(\w+)[ \t]*$", block[1]) if block else [],
-        ):
-            if len(fuels) == count:
-                return fuels
-        return [""] * count
-
-
-def _generators(case: _Case, gen: np.ndarray, live: np.ndarray, buses: Buses) -> tuple[Generators, list[Curve]]:
-    if not case.has("gencost"):
+def _generators(case: Case, gen: np.ndarray, live: np.ndarray, buses: Buses) -> tuple[Generators, list[Curve]]:
+    if len(gen) and not case.has("gencost"):
         raise ValueError(f"{case.path} has no mpc.gencost. It is a power flow case, and a dispatch needs costs.")
-    gencost = case.rows("gencost")
+    gencost = case.matrix("gencost", [MODEL, NCOST]) if len(gen) else np.zeros((0, COST))
     if len(gencost) not in (len(gen), 2 * len(gen)):  # a second half prices reactive power
         raise ValueError(f"{case.path} has {len(gen)} generators, but {len(gencost)} rows in mpc.gencost.")
-    names = [row[0] for row in case.cells("gen_name")]
-    if len(set(names)) != len(gen):
-        names = [f"gen{number + 1}" for number in range(len(gen))]
+    names = case.generator_names(len(gen))
     fuels = case.fuels(len(gen))
     capacity, min_pu, max_pu = _per_unit(gen[live, PMIN], gen[live, PMAX])
     costs = [
@@ -175,12 +93,16 @@ def _generators(case: _Case, gen: np.ndarray, live: np.ndarray, buses: Buses) ->
 
 def _cost(row: np.ndarray, capacity: float, subject: str) -> tuple[Curve, float]:
     """A row of gencost as a curve, and the cost at zero output."""
-    if len(row) < COST or row[MODEL] not in (PIECEWISE_LINEAR, POLYNOMIAL):
+    if row[MODEL] not in (PIECEWISE_LINEAR, POLYNOMIAL):
         raise ValueError(f"{subject} must be of model 1 (piecewise linear) or 2 (polynomial).")
+    if row[NCOST] < 0 or not row[NCOST].is_integer():
+        raise ValueError(f"{subject} announces {row[NCOST]:g} terms or points, which is no count.")
     count = int(row[NCOST]) * (2 if row[MODEL] == PIECEWISE_LINEAR else 1)
     data = row[COST : COST + count]
-    if len(data) < count:
-        raise ValueError(f"{subject} announces {count} numbers, but has {len(data)}.")
+    if np.isfinite(data).sum() < count:
+        raise ValueError(f"{subject} announces {count} numbers, but has {np.isfinite(data).sum()}.")
+    if np.nan_to_num(row[COST + count :]).any():
+        warn(f"{subject} has more than the {count} numbers that it announces. As in MATPOWER, the rest are not read.")
     if row[MODEL] == POLYNOMIAL:
         *higher, quadratic, linear, constant = np.pad(data, (3, 0))
         if any(higher) or quadratic < 0:
@@ -217,8 +139,37 @@ def _lines(branch: np.ndarray, numbers: np.ndarray, buses: Buses, base_mva: floa
     )
 
 
+def _reference_ties(bus: np.ndarray, lines: Lines, buses: Buses, path: Path) -> Lines:
+    """MATPOWER holds every reference bus at its angle. Between two of one island, so does a line that carries 0 MW."""
+    references = np.flatnonzero(bus[:, BUS_TYPE] == REFERENCE)
+    island = island_of(len(bus), lines.source, lines.target)[references]
+    _, first, group = np.unique(island, return_index=True, return_inverse=True)
+    leader = references[first][group]
+    source, target = leader[leader != references], references[leader != references]
+    count = len(source)
+    if count:
+        warn(
+            f"{path.name}: the buses {listing(buses.names[b] for b in np.union1d(source, target))} are reference "
+            "buses of one island. As in MATPOWER each is held at its angle, which restricts the flows between them."
+        )
+    return Lines(
+        names=tuple(f"reference angles {buses.names[a]}-{buses.names[b]}" for a, b in zip(source, target, strict=True)),
+        source=static(source),
+        target=static(target),
+        reactance=(float(np.abs(lines.reactance).max(initial=0.0)) or 1.0,) * count,  # any will do
+        shift=static(np.radians(bus[source, VA] - bus[target, VA])),
+        capacity=np.zeros(count),
+        max_pu=np.ones((1, count)),
+        min_flow=np.full(count, -np.inf),
+        max_flow=np.full(count, np.inf),
+    )
+
+
 def _links(dcline: np.ndarray, numbers: np.ndarray, buses: Buses) -> Links:
-    capacity, min_pu, max_pu = _per_unit(dcline[:, DC_PMIN], dcline[:, DC_PMAX])
+    # A negative limit holds at the `to` end, which gets (1 - LOSS1) flow - LOSS0.
+    limits = dcline[:, [DC_PMIN, DC_PMAX]].T
+    at_source = np.where(limits < 0, (limits + dcline[:, LOSS0]) / (1 - dcline[:, LOSS1]), limits)
+    capacity, min_pu, max_pu = _per_unit(*at_source)
     return Links(
         names=tuple(f"dcline{number + 1}" for number in numbers),
         source=buses.find(_labels(dcline[:, F_BUS]), "DC lines"),
