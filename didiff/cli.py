@@ -2,56 +2,62 @@
 
 import argparse
 import contextlib
+import gc
 import logging
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from didiff import power
-from didiff.power._marginal import dispatch_with_rates, require_factors, static_rates
-from didiff.power._report import FILES, Report, check_destination
 
 _log = logging.getLogger("didiff.power")
 _SYNTHETIC_HOURS, _SYNTHETIC_STORAGE = 120, 0.1
+_TERMINAL_TICK = 0.5  # seconds between updates of the clock on a terminal
+_LOG_TICK = 4.0  # and between lines where the output is kept
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000  # some tens of MB
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 1 if it failed. Bad usage exits with 2."""
     arguments = _parser().parse_args(argv)
     try:
-        with _progress(quiet=arguments.quiet), _warnings_shown() as shown:
-            report = _emissions(arguments, shown)
+        with (
+            _progress(quiet=arguments.quiet) as console,
+            _warnings_shown(console) as shown,
+            _xla_silenced(),
+            _rare_garbage_collection(),
+        ):
+            report = _report(arguments)
             _log.info("Writing to %s", arguments.out)
-            report.write(arguments.out)
+            files = report.write(arguments.out, shown)
     except (ValueError, OSError, ImportError, RuntimeError, MemoryError) as error:
         print(f"didiff: error: {str(error) or type(error).__name__}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("didiff: interrupted", file=sys.stderr)
         return 130
-    print(f"{report.summary()}\n{'Written':<15}{arguments.out}: {', '.join(FILES)}")
+    text = f"{report.summary()}\n\nWritten to {arguments.out}: {', '.join(file.name for file in files)}"
+    encoding = sys.stdout.encoding or "utf-8"  # a console may lack the letters of a bus's name
+    print(text.encode(encoding, "replace").decode(encoding))
+    if argv is None:  # the process ends here, and need not search all its objects for cycles first
+        gc.freeze()
     return 0
 
 
-def _emissions(arguments: argparse.Namespace, shown: list[str]) -> Report:
+def _report(arguments: argparse.Namespace) -> power.Report:
     if arguments.guess is not None and arguments.omega is None:
         raise ValueError("--guess is the start of the approximation that --omega asks for. Give --omega too.")
-    check_destination(arguments.out)
+    power.Report.check_folder(arguments.out)
     network = _network(arguments)
-    require_factors(network)
     _log.info("Dispatching %r", network)
-    if arguments.static:
-        result = power.dispatch(network)
-        return Report(network, result, np.asarray(static_rates(network, result)), "static approximation", shown)
-    solved = dispatch_with_rates(network, arguments.omega, arguments.guess or "zero")
-    method = "exact" if arguments.omega is None else f"one round of Overlap, omega = {arguments.omega}"
-    if arguments.guess == "prices":
-        method += ", from a guess by prices"
-    return Report(network, solved.result, solved.derivative, method, shown)
+    cache = _cache_folder() if arguments.cache else None
+    return power.Report(network, arguments.omega, guess=arguments.guess or "zero", static=arguments.static, cache=cache)
 
 
 def _network(arguments: argparse.Namespace) -> power.Network:
@@ -75,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     command = parser.add_subparsers(dest="command", required=True).add_parser(
         "emissions",
         help="marginal emissions of a power network, for every bus and hour",
-        description="Dispatch a power network, and write its marginal emissions as tables and a heat map.",
+        description="Dispatch a power network, and write its marginal emissions and mix as tables and figures.",
     )
     add = command.add_argument
     add(
@@ -104,6 +110,7 @@ def _parser() -> argparse.ArgumentParser:
     method("--static", action="store_true", help="approximate, with storage held at its schedule and no ramp limits")
     add("--guess", choices=["zero", "prices"], help="with --omega, where its one round starts (default: zero)")
     add("--out", type=Path, default=Path("emissions"), metavar="FOLDER", help="where to write (default: %(default)s)")
+    add("--no-cache", dest="cache", action="store_false", help="do not keep or reuse compiled programs")
     add("--quiet", action="store_true", help="show no progress")
     return parser
 
@@ -130,35 +137,73 @@ def _fraction(text: str) -> float:
     raise argparse.ArgumentTypeError(f"expected a share of the daily load, such as 0.1 or 10%, but got {text!r}")
 
 
+class _Console(logging.Handler):
+    """Prints the package's log and its warnings, and shows the seconds pass while a step lasts."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._start = self._last_printed = time.monotonic()
+        self._step = "Starting"
+        self._terminal = sys.stderr.isatty()
+        self._clock = ""  # on a terminal, the unfinished last line
+        self._printing = threading.RLock()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with self._printing:
+            self._step = record.getMessage()
+            self.say(f"{self._elapsed()} {self._step}")
+
+    def say(self, line: str) -> None:
+        with self._printing:
+            self._show_clock("")
+            print(line, file=sys.stderr, flush=True)
+            self._last_printed = time.monotonic()
+
+    def tick_until(self, done: threading.Event) -> None:
+        while not done.wait(min(_TERMINAL_TICK, _LOG_TICK)):
+            with self._printing:
+                if self._terminal:
+                    self._show_clock(f"{self._elapsed()} ...")
+                elif time.monotonic() - self._last_printed >= _LOG_TICK:
+                    self.say(f"{self._elapsed()} ... still {self._step.split()[0].rstrip(',:').lower()}")
+        with self._printing:
+            self._show_clock("")
+
+    def _show_clock(self, clock: str) -> None:
+        if clock or self._clock:
+            print(f"\r{' ' * len(self._clock)}\r{clock}", end="", file=sys.stderr, flush=True)
+        self._clock = clock
+
+    def _elapsed(self) -> str:
+        return f"[{time.monotonic() - self._start:5.1f} s]"
+
+
 @contextlib.contextmanager
-def _progress(*, quiet: bool) -> Iterator[None]:
-    """Print the package's log, with the seconds since the start."""
-    start, level, propagate = time.monotonic(), _log.level, _log.propagate
-
-    class Printer(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            print(f"[{time.monotonic() - start:5.1f} s] {record.getMessage()}", file=sys.stderr, flush=True)
-
-    printer = Printer()
-    _log.addHandler(printer)
-    _log.setLevel(logging.WARNING if quiet else logging.INFO)
-    _log.propagate = False
-    try:
-        yield
-    finally:
-        _log.removeHandler(printer)
-        _log.setLevel(level)
-        _log.propagate = propagate
+def _progress(*, quiet: bool) -> Iterator[_Console]:
+    console, done = _Console(), threading.Event()
+    with contextlib.ExitStack() as stack:
+        stack.callback(_log.setLevel, _log.level)
+        stack.callback(setattr, _log, "propagate", _log.propagate)
+        stack.callback(_log.removeHandler, console)
+        _log.addHandler(console)
+        _log.setLevel(logging.WARNING if quiet else logging.INFO)
+        _log.propagate = False
+        if not quiet:
+            clock = threading.Thread(target=console.tick_until, args=[done], daemon=True)
+            clock.start()
+            stack.callback(clock.join)
+            stack.callback(done.set)
+        yield console
 
 
 @contextlib.contextmanager
-def _warnings_shown() -> Iterator[list[str]]:
+def _warnings_shown(console: _Console) -> Iterator[list[str]]:
     """Print each warning once, without the source line that Python would add, and keep those about the network."""
     shown: list[str] = []
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if str(message) not in shown:
-            print(f"didiff: warning: {message}", file=sys.stderr, flush=True)
+            console.say(f"didiff: warning: {message}")
             if issubclass(category, power.NetworkWarning):
                 shown.append(str(message))
 
@@ -166,6 +211,41 @@ def _warnings_shown() -> Iterator[list[str]]:
         warnings.simplefilter("always", power.NetworkWarning)
         warnings.showwarning = show
         yield shown
+
+
+@contextlib.contextmanager
+def _xla_silenced() -> Iterator[None]:
+    """XLA logs what a user cannot act on. Its failures arrive as exceptions."""
+    level = jax.config.values["jax_logging_level"]
+    if level not in (None, "NOTSET"):  # the user has asked for a log
+        yield
+        return
+    jax.config.update("jax_logging_level", "CRITICAL")
+    try:
+        yield
+    finally:
+        jax.config.update("jax_logging_level", "WARNING")  # XLA's default, to which "NOTSET" does not return
+        jax.config.update("jax_logging_level", level)
+
+
+@contextlib.contextmanager
+def _rare_garbage_collection() -> Iterator[None]:
+    """Reading and tracing make millions of objects that stay, and Python would search them for cycles over and over."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+def _cache_folder() -> Path | None:
+    try:
+        import platformdirs
+    except ImportError:
+        _log.info("Compiled programs are not kept: that needs platformdirs, from pip install 'didiff[power]'")
+        return None
+    return platformdirs.user_cache_path("didiff", appauthor=False)
 
 
 if __name__ == "__main__":

@@ -137,7 +137,7 @@ def joined(first: _Table, second: _Table) -> _Table:
     def join(left: Any, right: Any) -> Any:
         if isinstance(left, tuple):
             return left + right
-        xp = jnp if is_traced((left, right)) else np
+        xp = array_module(left, right)
         hours: tuple[int, ...] = np.broadcast_shapes(left.shape[:-1], right.shape[:-1])
         return xp.concatenate([xp.broadcast_to(a, (*hours, a.shape[-1])) for a in (left, right)], axis=-1)
 
@@ -146,6 +146,11 @@ def joined(first: _Table, second: _Table) -> _Table:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy for concrete values, for which JAX would compile each operation, and JAX for traced ones."""
+    return jnp if is_traced(trees) else np
 
 
 def compact(series: Any) -> np.ndarray:

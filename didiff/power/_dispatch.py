@@ -4,28 +4,41 @@ import dataclasses
 import logging
 import weakref
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 import didiff as dd
 from didiff.power._checks import check
-from didiff.power._components import is_traced
+from didiff.power._components import Values, array_module, is_traced
+from didiff.power._costs import report_false_ties
 from didiff.power._grid import grid_of
-from didiff.power._limits import TOLERANCE, Limits, Screen, expected_room, possible_limits
-from didiff.power._messages import listing, warn
+from didiff.power._limits import TOLERANCE, Limits, Screen, expected_limits, possible_limits, room_left
 from didiff.power._network import Network
-from didiff.power._program import Program, scaled
-from didiff.power._result import Dispatch, Solved, Start, solve
+from didiff.power._outcome import failure_message, report_oddities
+from didiff.power._program import Program
+from didiff.power._result import Dispatch, Solved, Start, solve, solve_with_pullback
 
 _log = logging.getLogger("didiff.power")
-SHED_TOLERANCE = 1e-6  # MW
 
-# By id, for as long as the network lives: rates that follow a dispatch start from it. A start is checked like any
-# other point, so a network whose arrays were changed in place since still gets its own answer.
-_dispatched: dict[int, Start | None] = {}
+
+class Settled(NamedTuple):
+    """A program whose solution keeps every limit of its network, and that solution."""
+
+    program: Program
+    solved: Solved
+
+
+# By the id of a network, for as long as it lives, so that rates need not repeat its dispatch. A start is checked like
+# any other point. A whole solve is large, so only the latest ones are kept, and serve only the very same values.
+_starts: dict[int, Start | None] = {}
+_latest: dict[int, Settled] = {}
+_LATEST_VARIABLES = 10**6  # in all of them but the last, which then take some 100 MB
+_LATEST_COUNT = 8
 
 
 def dispatch(network: Network, *, init: Dispatch | None = None) -> Dispatch:
@@ -37,29 +50,50 @@ def dispatch(network: Network, *, init: Dispatch | None = None) -> Dispatch:
     `init` is an earlier dispatch of a network with the same equipment, to start from. Under a transformation only the
     limits that it needed are then in the problem, which is much faster, and breaking another raises an error.
     """
-    result = run(solve, network, start_of(init)).result
-    if not is_traced(result):
-        if id(network) not in _dispatched:
-            weakref.finalize(network, _dispatched.pop, id(network), None)
-        _dispatched[id(network)] = result._start
-    return result
+    start = start_of(init)
+    if under_transformation(network):
+        return guarded(solve, network, start).result
+    return _remembered(network, screened(solve_with_pullback, network, start)).solved.result
+
+
+def settled(network: Network, start: Start | None) -> Settled:
+    """The eager dispatch with its pullback: a recent one if that was of this network, and otherwise a new one."""
+    unlabelled = _unlabelled(_prepared(network, start))
+    for earlier in list(_latest.values()):
+        if _same(earlier.program.network, unlabelled):
+            report_oddities(network, earlier.program.split(earlier.solved.solution.x))
+            return earlier
+    return _remembered(network, screened(solve_with_pullback, network, start))
+
+
+def _same(first: Network, second: Network) -> bool:
+    structures = {jax.tree.structure(first), jax.tree.structure(second)}
+    return len(structures) == 1 and all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
+
+
+def _remembered(network: Network, outcome: Settled) -> Settled:
+    key = id(network)
+    if key not in _starts:
+        weakref.finalize(network, _starts.pop, key, None)
+        weakref.finalize(network, _latest.pop, key, None)
+    _starts[key] = outcome.solved.result._start
+    _latest.pop(key, None)
+    room = _LATEST_VARIABLES
+    for age, (other, earlier) in enumerate(reversed(list(_latest.items())), 1):
+        room -= earlier.solved.solution.x.size
+        if room < 0 or age >= _LATEST_COUNT:
+            _latest.pop(other, None)
+    _latest[key] = outcome
+    return outcome
 
 
 def start_of(init: Dispatch | None, network: Network | None = None) -> Start | None:
     """Where to start: from `init`, or else from an earlier eager dispatch of this very `network`."""
     if init is None:
-        return None if network is None or under_transformation(network) else _dispatched.get(id(network))
+        return None if network is None or under_transformation(network) else _starts.get(id(network))
     if not isinstance(init, Dispatch):
         raise TypeError(f"init must be the result of an earlier power.dispatch; got {type(init).__name__}.")
     return init._start
-
-
-def run(task: Callable[..., Solved], network: Network, start: Start | None) -> Solved:
-    """Call `task`, which is `solve` or a derivative of it, on a program whose solution keeps every limit."""
-    if under_transformation(network):
-        return _guarded(task, network, start)
-    with jax.enable_x64(True):
-        return _screened(task, network, start)
 
 
 def under_transformation(network: Network) -> bool:
@@ -75,16 +109,20 @@ def under_transformation(network: Network) -> bool:
     return traced
 
 
-def _guarded(task: Callable[..., Solved], network: Network, start: Start | None) -> Solved:
-    """Solve once, and raise at run time if that breaks a limit that the program left out."""
+def guarded(task: Callable[..., Solved], network: Network, start: Start | None) -> Solved:
+    """Call `task`, which is `solve` or a derivative of it, once. Raise at run time if it breaks a limit left out."""
     prepared = _prepared(network, start)
     limits = possible_limits(network) if start is None else start.limits
-    program = Program(prepared, grid_of(network), limits.watched())
-    solved = task(program, init=_solution_for(program, limits, start))
-    rooms = zip(solved.room, program.watched, strict=True)
+    program = Program(_unlabelled(prepared), grid_of(network), limits.watched())
+    solved = task(program, init=_solution_for(program, start))
+    room = room_left(*jax.lax.stop_gradient((prepared, solved.result.line_flow, solved.result.generation))).least()
+
+    def breaks(room: Values, watched: Values) -> Array:
+        return (jnp.asarray(room).at[watched].set(0.0) < -TOLERANCE).any()
+
     one = eqx.error_if(
         jnp.ones(()),
-        jnp.concatenate([jnp.asarray(room).at[watched].set(0.0) < -TOLERANCE for room, watched in rooms]).any(),
+        breaks(room.lines, program.watched.lines) | breaks(room.ramps, program.watched.ramps),
         "The dispatch breaks a line or ramp limit that `init` did not need. Take `init` from an eager "
         "power.dispatch of the present network, or leave it out to enforce every limit.",
     )
@@ -93,37 +131,48 @@ def _guarded(task: Callable[..., Solved], network: Network, start: Start | None)
     return _restartable(solved._replace(result=result, derivative=derivative), program, limits)
 
 
-def _screened(task: Callable[..., Solved], network: Network, start: Start | None) -> Solved:
-    """Solve eagerly, again with more limits each time that one is broken."""
-    prepared, grid = _prepared(network, start), grid_of(network)
-    possible = possible_limits(network)
+def screened(task: Callable[..., Solved], network: Network, start: Start | None) -> Settled:
+    """Call `task` eagerly, again with other limits each time that one is broken."""
+    prepared, grid, possible = _prepared(network, start), grid_of(network), possible_limits(network)
+    report_false_ties(prepared)
     if start is None:
-        room = jax.device_get(expected_room(Program(prepared, grid, Limits((), ()).watched())))
-        lines, ramps = Screen.expecting(possible.lines, room.lines), Screen.expecting(possible.ramps, room.ramps)
+        _log.info("Looking for the limits that bind")
+        limits = expected_limits(prepared, grid, possible)
     else:
-        lines, ramps = Screen(possible.lines, start.limits.lines), Screen(possible.ramps, start.limits.ramps)
+        limits = start.limits
+    lines, ramps = Screen(possible.lines, limits.lines), Screen(possible.ramps, limits.ramps)
+    _log.info("Solving with %d line limits and %d ramp limits", len(limits.lines), len(limits.ramps))
     while True:
         limits = Limits(lines.watched, ramps.watched)
-        _log.info("Solving with %d line limits and %d ramp limits", len(limits.lines), len(limits.ramps))
-        program = Program(prepared, grid, limits.watched())
-        solved = jax.tree.map(
-            lambda leaf: np.array(leaf)[()], task(program, init=_solution_for(program, limits, start), throw=False)
-        )
-        room, status = solved.room, solved.solution.status
+        program = Program(_unlabelled(prepared), grid, limits.watched())
+        with jax.enable_x64(True):
+            solved = _on_host(task(program, init=_solution_for(program, start), throw=False))
+        status = solved.solution.status
         if status == dd.Status.unbounded and limits != possible:  # a limit that was left out may bound it
+            _log.info("Solving again, with every limit")
             lines, ramps = Screen(possible.lines, possible.lines), Screen(possible.ramps, possible.ramps)
-        elif not solved.solution.ok:
-            raise RuntimeError(_failure(network, status))
-        elif lines.broken(room.lines) or ramps.broken(room.ramps):
-            lines.update(room.lines)
-            ramps.update(room.ramps)
-        else:
-            _report_shedding(network, solved.result.shed)
-            return _restartable(solved, program, limits)
+            continue
+        if not solved.solution.ok:
+            raise RuntimeError(failure_message(prepared, status))
+        room = room_left(prepared, solved.result.line_flow, solved.result.generation).least()
+        broken = len(lines.broken(room.lines)) + len(ramps.broken(room.ramps))
+        if not broken:
+            report_oddities(network, program.split(solved.solution.x))
+            return Settled(program, _restartable(solved, program, limits))
+        _log.info("Solving again: %d of the limits left out were broken", broken)
+        lines.update(room.lines)
+        ramps.update(room.ramps)
 
 
-def _solution_for(program: Program, limits: Limits, start: Start | None) -> dd.Solution | None:
-    return start.solution if start is not None and (start.limits, start.shape) == (limits, program.shape()) else None
+def _on_host(solved: Solved) -> Solved:
+    """NumPy arrays for all that a user gets to see."""
+    arrays = jax.tree.map(lambda leaf: np.array(leaf)[()], solved._replace(pullback=None))
+    return arrays._replace(pullback=solved.pullback)
+
+
+def _solution_for(program: Program, start: Start | None) -> dd.Solution | None:
+    """Even if it had other limits: a solve from cold would be another program to compile."""
+    return start.solution if start is not None and start.shape == program.shape() else None
 
 
 def _restartable(solved: Solved, program: Program, limits: Limits) -> Solved:
@@ -132,43 +181,28 @@ def _restartable(solved: Solved, program: Program, limits: Limits) -> Solved:
 
 
 def _prepared(network: Network, start: Start | None) -> Network:
-    """The checked network in float64, without the labels that would make each window of hours compile anew."""
+    """The checked network in float64."""
     check(network)
     if start is not None:
         lines, generators = len(network.lines.names), len(network.generators.names)
         if max(start.limits.lines, default=-1) >= lines or max(start.limits.ramps, default=-1) >= generators:
             raise ValueError("init is the dispatch of another network, with more lines or generators.")
-    unlabelled = dataclasses.replace(network, name="", times=())
     # Copies, since JAX may remember a NumPy array's dtype from the user's calls in float32.
-    return jax.tree.map(lambda leaf: (jnp if is_traced(leaf) else np).array(leaf, dtype=float), unlabelled)
+    return jax.tree.map(lambda leaf: array_module(leaf).array(leaf, dtype=float), network)
 
 
-def _report_shedding(network: Network, shed: np.ndarray) -> None:
-    hours, buses = np.nonzero(shed > SHED_TOLERANCE)
-    if len(hours):
-        warn(
-            f"{np.asarray(network.weights) @ shed.sum(axis=1):,.6g} MWh of demand is shed, in {len(set(hours))} of "
-            f"{len(shed)} snapshots, at the buses {listing(network.buses[bus] for bus in buses)}. Where further "
-            "demand would be shed too, it causes no emissions."
-        )
+def _unlabelled(network: Network) -> Network:
+    """Without the names, which would make each window of hours, and each renamed network, compile anew."""
 
+    def blank(names: tuple[str, ...]) -> tuple[str, ...]:
+        return ("",) * len(names)
 
-def _failure(network: Network, status: dd.Status) -> str:
-    # Shedding covers any shortage, so a network is infeasible only by what it forces to happen.
-    generators, storage = network.generators, network.storage
-    forced = scaled(generators.min_pu, generators.capacity).sum(axis=1)
-    surplus = forced - network.demand.sum(axis=1) - scaled(storage.charge_pu, storage.power).sum(axis=1)
-    hour = int(surplus.argmax())
-    if surplus[hour] > 0 and np.all(network.links.efficiency == 1):  # losses could take up a surplus
-        return (
-            f"The dispatch is infeasible: at {network.times[hour]}, minimum outputs exceed what demand and storage can "
-            f"take by {surplus[hour]:,.6g} MW. Lower the generators' minimum outputs."
-        )
-    if status == dd.Status.infeasible:
-        return (
-            "The dispatch is infeasible. Look for minimum outputs, negative loads or storage levels that the limits "
-            "on lines, links and ramps cannot allow."
-        )
-    if status == dd.Status.unbounded:
-        return "The dispatch is unbounded. Look for units of unlimited capacity that run at a profit."
-    return f"No dispatch was found ({status.name}). Try a larger `regularization` or a lower `shed_cost`."
+    generators = dataclasses.replace(network.generators, carriers=blank(network.generators.carriers))
+    tables: dict[str, Any] = {
+        "generators": generators,
+        "lines": network.lines,
+        "links": network.links,
+        "storage": network.storage,
+    }
+    blanked = {kind: dataclasses.replace(table, names=blank(table.names)) for kind, table in tables.items()}
+    return dataclasses.replace(network, name="", times=(), buses=blank(network.buses), **blanked)

@@ -12,7 +12,10 @@ import didiff as dd
 from didiff.power._program import Program
 
 
-def stored_emissions(program: Program, solution: dd.Solution) -> Float[Array, "hours units"]:
+def stored_emissions(
+    program: Program, solution: dd.Solution, factors: Float[Array, "#hours segments"]
+) -> Float[Array, "hours units"]:
+    """By the emission `factors` given, in t/MWh."""
     network = program.network
     segments, storage = network.segments, network.storage
     output = program.split(solution.x).segment
@@ -20,7 +23,7 @@ def stored_emissions(program: Program, solution: dd.Solution) -> Float[Array, "h
     marginal = (lower < output) & (output < upper)
     cost = jnp.where(marginal, segments.cost + 2 * segments.quadratic_cost * output, jnp.inf).ravel()
     order = jnp.argsort(cost)
-    cost, co2 = cost[order], jnp.where(marginal, segments.co2, 0.0).ravel()[order]
+    cost, co2 = cost[order], jnp.where(marginal, factors, 0.0).ravel()[order]
     if not len(cost):
         return jnp.zeros((len(output), len(storage.names)))
 

@@ -5,20 +5,27 @@ too, and has the same derivative, so they are added only as they are reached.
 """
 
 import dataclasses
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
 
-from didiff.power._components import Values, is_traced, static
+from didiff.power._components import Values, array_module, is_traced, static
+from didiff.power._grid import Grid
 from didiff.power._network import Network
-from didiff.power._program import Program, Watched, flow_limits, indices, ramp_limits, summed
+from didiff.power._program import Watched, flow_limits, indices, ramp_limits
+from didiff.power._scout import linear_dispatch, merit_order
 
-TOLERANCE = 1e-7  # of headroom: nearer to a limit than this is on it
-_SMALLEST = 16
-_NEAR = 0.1  # of headroom in the merit order: such a limit may well bind
+TOLERANCE = 1e-7  # of headroom: a limit is broken beyond this
+BINDING = 1e-5  # of headroom: nearer to a limit than this is on it, even for a solution that is not polished
+_FEWEST = 16  # places for limits of one kind; fewer would save next to nothing
+_SPARE = 1.5  # places for each limit that is expected to bind, since a second compilation costs more than idle rows
+_PATIENCE = 12  # solves with one number of places, after which more of them are quicker
+# A sample of the snapshots is dispatched with every limit. These sizes keep that well under the time of one solve.
+_WINDOWS = 3
+_WINDOW_VARIABLES = 8_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +40,14 @@ class Limits:
 
 
 class Room(NamedTuple):
-    """The least distance to each limit over all hours, relative to that limit. It is negative where one is broken."""
+    """The distance to each limit, relative to that limit. It is negative where one is broken."""
 
-    lines: Float[Values, " lines"]
-    ramps: Float[Values, " generators"]
+    lines: Float[Values, "*hours lines"]
+    ramps: Float[Values, "*hours generators"]
+
+    def least(self) -> Self:
+        """Over all hours."""
+        return type(self)(*(room.min(axis=0, initial=np.inf) for room in self))
 
 
 def possible_limits(network: Network) -> Limits:
@@ -53,31 +64,72 @@ def possible_limits(network: Network) -> Limits:
 
 
 def room_left(
-    network: Network, flow: Float[Array, "hours lines"], generation: Float[Array, "hours generators"]
+    network: Network, flow: Float[Values, "hours lines"], generation: Float[Values, "hours generators"]
 ) -> Room:
-    def below(value: Array, limit: Array) -> Array:
-        return (limit - value) / (1 + jnp.where(jnp.isfinite(limit), jnp.abs(limit), 0.0))
+    """In each hour. The first has no ramp, and so has room without end."""
+    xp = array_module(network, flow, generation)
 
-    def least(values: Array, lower: Array, upper: Array) -> Array:
-        return jnp.minimum(below(values, upper), below(-values, -lower)).min(axis=0, initial=jnp.inf)
+    def below(value: Values, limit: Values) -> Values:
+        return (limit - value) / (1 + xp.where(xp.isfinite(limit), xp.abs(limit), 0.0))
 
-    return Room(least(flow, *flow_limits(network)), least(jnp.diff(generation, axis=0), *ramp_limits(network)))
+    def between(values: Values, lower: Values, upper: Values) -> Values:
+        return xp.minimum(below(values, upper), below(-values, -lower))
+
+    ramps = between(xp.diff(generation, axis=0), *ramp_limits(network))
+    return Room(between(flow, *flow_limits(network)), xp.pad(ramps, ((1, 0), (0, 0)), constant_values=np.inf))
 
 
-@eqx.filter_jit
-def expected_room(program: Program) -> Room:
-    """The room if generators ran in merit order, without storage or links: a guess that usually saves a solve."""
-    network, generators = program.network, program.network.generators
-    most = jnp.abs(network.demand).sum(axis=1, keepdims=True)
-    lower, upper = (jnp.clip(program.split(bound).segment, -most, most) for bound in program.bounds())
-    cost = network.segments.cost.mean(axis=0)
-    stack = jnp.pad(jnp.cumsum((upper - lower)[:, jnp.argsort(cost)], axis=1), ((0, 0), (1, 0)))
-    cheaper, no_dearer = (stack[:, jnp.searchsorted(jnp.sort(cost), cost, side)] for side in ("left", "right"))
-    needed = network.demand.sum(axis=1, keepdims=True) - lower.sum(axis=1, keepdims=True)
-    used = jnp.clip((needed - cheaper) / jnp.maximum(no_dearer - cheaper, 1e-9), 0.0, 1.0)
-    generation = summed(lower + used * (upper - lower), network.segments.generator, len(generators.names))
-    flow = program.flows(summed(generation, generators.bus, len(network.buses)) - network.demand)
-    return room_left(network, flow, generation)
+def expected_limits(network: Network, grid: Grid, possible: Limits) -> Limits:
+    """The limits that are likely to bind, and the next tightest in the spare places."""
+    if max(len(possible.lines), len(possible.ramps)) <= _FEWEST:
+        return possible
+    room = _expected_room(network, grid)
+
+    def tightest(candidates: tuple[int, ...], room: Values) -> tuple[int, ...]:
+        binding = int(np.sum(room[indices(candidates)] < BINDING))
+        by_room = sorted(candidates, key=lambda limit: room[limit])
+        return tuple(sorted(by_room[: _places(_SPARE * binding)]))
+
+    return Limits(tightest(possible.lines, room.lines), tightest(possible.ramps, room.ramps))
+
+
+def _expected_room(network: Network, grid: Grid) -> Room:
+    """The merit order overloads many lines that relieving a few will clear, so its worst hours get a closer look."""
+    rough = np.hstack(room_left(network, *merit_order(network, grid)))
+    unexplained = (rough < 0).any(axis=0)
+    seen = []
+    for hours in _windows(network, rough < 0):
+        window = network.select(hours.start, len(hours))
+        if (sketch := linear_dispatch(window, grid)) is not None:
+            seen.append(np.hstack(room_left(window, *sketch).least()))
+            unexplained &= (rough[hours] >= 0).all(axis=0)
+    room = np.where(unexplained, 0.0, np.min(seen, axis=0)) if seen else rough.min(axis=0)
+    return Room(*np.split(room, [len(network.lines.names)]))
+
+
+def _windows(network: Network, broken: Bool[np.ndarray, "hours limits"]) -> Iterator[range]:
+    """Runs of snapshots in which as many different limits are broken as can be."""
+    hours = len(broken)
+    variables = len(network.segments.generator) + 2 * len(network.buses) + len(network.lines.names)
+    length = max(1, _WINDOW_VARIABLES // variables)
+    if hours <= _WINDOWS * length:
+        yield range(hours)
+        return
+    weight = np.ones(broken.shape[1])
+    score = np.zeros(hours)
+    for _ in range(_WINDOWS):
+        worst = np.argmax(score + broken @ weight)
+        start = int(np.clip(worst - length // 2, 0, hours - length))
+        window = range(start, start + length)
+        yield window
+        weight[broken[window].any(axis=0)] = 1 / len(weight)  # these now only break ties
+        score[window] = -np.inf
+
+
+def _places(needed: float) -> int:
+    """16, 24, 32, 48, 64, ...: few sizes, so that other hours of a network can share a compiled program."""
+    sizes = (step * 2**doublings for doublings in itertools.count() for step in (_FEWEST, 3 * _FEWEST // 2))
+    return next(size for size in sizes if size >= needed)
 
 
 class Screen:
@@ -85,32 +137,22 @@ class Screen:
 
     def __init__(self, possible: tuple[int, ...], watched: tuple[int, ...]) -> None:
         self._possible = possible
-        self._reached: set[int] = set()
+        self._solves = 0  # with the present number of places
         self.watched = watched
 
-    @classmethod
-    def expecting(cls, possible: tuple[int, ...], room: Values) -> Self:
-        """Begin with the tightest limits: enough to hold all that are near, in one of few sizes."""
-        near, size = sum(room[i] < _NEAR for i in possible), _SMALLEST
-        while size < near:
-            size *= 2
-        return cls(possible, tuple(sorted(sorted(possible, key=lambda i: room[i])[:size])))
-
     def broken(self, room: Values) -> set[int]:
-        return {i for i in static(np.flatnonzero(room < -TOLERANCE)) if i not in self.watched}
+        return set(static(np.flatnonzero(room < -TOLERANCE))) - set(self.watched)
 
     def update(self, room: Values) -> None:
-        """Keep every limit reached so far, and fill up with the tightest of the rest.
+        """Keep the limits that bind, and give the other places to the tightest of the rest.
 
-        Each new size costs a compilation, so sizes double, and only when the new limits do not fit: relieving the
-        worst overloads clears most of the others. Every call after a broken limit adds it, so the rounds end.
+        The cost then rises with every solve, so no set of limits comes twice. The number of places, and with it the
+        compiled program, changes only if the limits that bind fill them all.
         """
-        self._reached |= {i for i in self.watched if room[i] < TOLERANCE}
-        rest = sorted((i for i in self._possible if i not in self._reached), key=lambda i: room[i])
-        size = max(len(self.watched), _SMALLEST)
-        broken = self.broken(room)
-        if len(self._reached) + len(broken) > size:
-            size *= 4 if len(broken) > 2 * size else 2
-        added = rest[: size - len(self._reached)]
-        self._reached |= broken.intersection(added)
-        self.watched = tuple(sorted(self._reached.union(added)))
+        binding = {limit for limit in self.watched if room[limit] < BINDING}
+        broken, places = self.broken(room), len(self.watched)
+        self._solves += 1
+        if broken and (len(binding) == places or self._solves > _PATIENCE):
+            places, self._solves = _places(_SPARE * (places + min(len(broken), places))), 0
+        rest = sorted({*self._possible, *self.watched, *broken} - binding, key=lambda limit: (room[limit], limit))
+        self.watched = tuple(sorted([*binding, *rest[: places - len(binding)]]))

@@ -1,10 +1,12 @@
-"""How emissions respond to demand."""
+"""How emissions and generation respond to demand."""
 
 import dataclasses
 import functools
+import logging
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,16 +15,46 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import didiff as dd
-from didiff.power._components import Storage, Values, is_traced
-from didiff.power._dispatch import run, start_of, under_transformation
+from didiff.power._ahead import AheadOfTime
+from didiff.power._components import Storage, Values, array_module
+from didiff.power._dispatch import guarded, screened, settled, start_of, under_transformation
 from didiff.power._guess import stored_emissions
 from didiff.power._limits import Limits
 from didiff.power._messages import NO_FACTORS, NetworkWarning, listing, warn
 from didiff.power._network import Network, snapshot_index
 from didiff.power._program import Program, indices
-from didiff.power._result import Dispatch, Solved, Start, solve
+from didiff.power._result import Dispatch, Solved, Start, solve, solve_with_pullback
 
+_log = logging.getLogger("didiff.power")
 _NUDGE = 1e-3  # MW
+_BATCH_VARIABLES = 2 * 10**7  # in all the reverse passes of one batch, which then take a few GB
+
+
+# For each of several totals, what one MWh from each segment adds to it: tonnes of CO2, or 1 for a carrier's own MWh.
+Factors: TypeAlias = Float[Values, "totals #hours segments"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """How derivatives are taken: exactly, or by one round of `dd.Overlap(omega)` from a `guess`."""
+
+    omega: int | None = None
+    guess: str = "zero"
+
+    def coupling(self) -> dd.Overlap | None:
+        return None if self.omega is None else dd.Overlap(self.omega, steps=1)
+
+    def trust(self) -> np.ndarray | None:
+        """In the guess by prices. It is an array, so that both guesses compile once."""
+        return None if self.omega is None else np.array(float(self.guess == "prices"))
+
+    def __post_init__(self) -> None:
+        omega = self.omega
+        if omega is not None and (isinstance(omega, bool) or not isinstance(omega, int | np.integer) or omega < 0):
+            raise ValueError(f"omega must be a whole number of snapshots, 0 or more, or None; got {omega!r}.")
+        if self.guess not in ("zero", "prices"):
+            raise ValueError(f'guess must be "zero" or "prices"; got {self.guess!r}.')
+        object.__setattr__(self, "omega", None if omega is None else int(omega))
 
 
 def marginal_emissions(
@@ -39,28 +71,78 @@ def marginal_emissions(
     carry no emissions, or with `guess="prices"` those of the generators whose cost matches its value.
     `init` is as for `dispatch`.
     """
-    return dispatch_with_rates(network, omega, guess, start_of(init, network)).derivative
+    require_factors(network)
+    factors = network.segments.co2[None]
+    return marginal_totals(network, factors, Method(omega, guess), start_of(init, network)).derivative[0]
 
 
-def dispatch_with_rates(network: Network, omega: int | None, guess: str, start: Start | None = None) -> Solved:
-    if omega is not None and (isinstance(omega, bool) or not isinstance(omega, int | np.integer) or omega < 0):
-        raise ValueError(f"omega must be a whole number of snapshots, 0 or more, or None; got {omega!r}.")
-    if guess not in ("zero", "prices"):
-        raise ValueError(f'guess must be "zero" or "prices"; got {guess!r}.')
-    coupling = None if omega is None else dd.Overlap(int(omega), steps=1)
-    trust = None if omega is None else np.array(float(guess == "prices"))  # an array: both guesses compile once
-    task = functools.partial(_rates, trust=trust, coupling=coupling)
-    return _differentiated(task, network, start)
+def marginal_mix(network: Network, *, init: Dispatch | None = None) -> dict[str, Float[Values, "hours buses"]]:
+    """The MWh more that each carrier generates, over all hours, for one more MWh at each bus and hour.
+
+    A generator without a carrier goes by its own name. Storage and links are no carriers: their losses show as a sum
+    above 1, and shedding as a sum below it. No emission factors are needed. `init` is as for `dispatch`.
+    """
+    start = start_of(init, network)
+    under_transformation(network)
+    carriers, factors = carrier_factors(network)
+    if not carriers:
+        return {}
+    return dict(zip(carriers, marginal_totals(network, factors, Method(), start).derivative, strict=True))
+
+
+def carrier_factors(network: Network) -> tuple[list[str], Factors]:
+    """The carriers, and for each the factors that count its MWh and no others."""
+    labels = np.array(carrier_labels(network), object)
+    carriers = list(dict.fromkeys(labels))
+    of_segment = labels[indices(network.segments.generator)]
+    return carriers, (np.array(carriers, object)[:, None, None] == of_segment).astype(float)
+
+
+def carrier_labels(network: Network) -> list[str]:
+    generators = network.generators
+    return [carrier or name for carrier, name in zip(generators.carriers, generators.names, strict=True)]
+
+
+def marginal_totals(network: Network, factors: Factors, method: Method, start: Start | None) -> Solved:
+    """The dispatch, and the derivatives in demand of totals that weigh each MWh generated by `factors`."""
+    factors = array_module(factors).array(factors, dtype=float)
+    if under_transformation(network):
+        return guarded(functools.partial(_solve_and_differentiate, factors=factors, method=method), network, start)
+    if method.omega is None:
+        program, solved = settled(network, start)
+    else:
+        program, solved = screened(functools.partial(solve_with_pullback, coupling=method.coupling()), network, start)
+    _log.info("Differentiating")
+    with jax.enable_x64(True):
+        derivative = _reverse_passes(program, solved.solution, solved.pullback, factors, method.trust())
+    return _checked(solved._replace(pullback=None, derivative=derivative))
+
+
+def totals_at_once(
+    network: Network, factors: Factors, method: Method, start: Start | None, *, folder: Path | None
+) -> Solved:
+    """As `marginal_totals`, by one quickly compiled program, which `folder` keeps. `start` may give only limits."""
+    task = functools.partial(AheadOfTime(_solve_and_differentiate, folder), factors=factors, method=method)
+    return _checked(screened(task, network, start).solved)
+
+
+def _solve_and_differentiate(program: Program, factors: Factors, method: Method, **options: Any) -> Solved:
+    solved = solve_with_pullback(program, coupling=method.coupling(), **options)
+    derivative = _reverse_passes(program, solved.solution, solved.pullback, factors, method.trust())
+    return solved._replace(pullback=None, derivative=derivative)
 
 
 def static_marginal_emissions(network: Network, *, init: Dispatch | None = None) -> Float[Values, "hours buses"]:
     """The rates if every hour stood alone: storage keeps its optimal schedule, and ramp limits are dropped."""
     require_factors(network)
-    result = run(solve, network, start_of(init, network)).result
-    return static_rates(network, result)
+    start = start_of(init, network)
+    solved = guarded(solve, network, start) if under_transformation(network) else settled(network, start).solved
+    return static_totals(network, solved.result, network.segments.co2[None])[0]
 
 
-def static_rates(network: Network, result: Dispatch) -> Float[Values, "hours buses"]:
+def static_totals(
+    network: Network, result: Dispatch, factors: Factors, totals: Callable[..., Solved] = marginal_totals
+) -> Float[Values, "totals hours buses"]:
     at_bus = indices(network.storage.bus)[:, None] == np.arange(len(network.buses))
     unlimited = (np.inf,) * len(network.generators.names)
     # Where storage was marginal, holding it leaves the generators exactly on a kink. The nudge takes the upper side.
@@ -72,8 +154,8 @@ def static_rates(network: Network, result: Dispatch) -> Float[Values, "hours bus
     )
     start = result._start and Start(Limits(result._start.limits.lines, ()))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* is shed", NetworkWarning)  # the real dispatch has reported that
-        return dispatch_with_rates(alone, None, "zero", start).derivative
+        warnings.filterwarnings("ignore", ".* (is shed|at once)", NetworkWarning)  # the real dispatch has said so
+        return totals(alone, factors, Method(), start).derivative
 
 
 def emissions_response(
@@ -87,55 +169,69 @@ def emissions_response(
     direction = np.zeros((len(network.times), len(network.buses)))
     direction[snapshot_index(network, hour), _bus_index(network, bus)] = 1.0
     task = functools.partial(_response, direction=direction)
-    return _differentiated(task, network, start_of(init, network)).derivative
+    start = start_of(init, network)
+    if under_transformation(network):
+        return guarded(task, network, start).derivative
+    return _checked(screened(task, network, start).solved).derivative
 
 
-def _differentiated(task: Callable[..., Solved], network: Network, start: Start | None) -> Solved:
-    require_factors(network)
-    solved = run(task, network, start)
-    if not is_traced(solved):
-        if not np.isfinite(solved.derivative).all():
-            raise RuntimeError(
-                "The dispatch was found, but not its derivative. There is none where one more MWh cannot be served "
-                "without changing which limits bind. Otherwise, try a larger `regularization`."
-            )
-        if not solved.solution.stats.certified:
-            warn(
-                "The solver could not confirm which limits bind, so these rates may be inaccurate. "
-                "A larger `regularization` makes that easier."
-            )
-    return solved
+def _checked(solved: Solved) -> Solved:
+    derivative = np.array(solved.derivative)
+    if not np.isfinite(derivative).all():
+        raise RuntimeError(
+            "The dispatch was found, but not its derivative. There is none where one more MWh cannot be served "
+            "without changing which limits bind. Otherwise, try a larger `regularization`."
+        )
+    if not solved.solution.stats.certified:
+        warn(
+            "The solver could not confirm which limits bind, so these rates may be inaccurate. "
+            "A larger `regularization` makes that easier."
+        )
+    return solved._replace(derivative=derivative)
 
 
 @eqx.filter_jit
-def _rates(program: Program, trust: Values | None, **options: Any) -> Solved:
-    def emissions(demand: Float[Array, "hours buses"]) -> tuple[Array, Solved]:
-        solved = solve(_with_demand(program, demand), **options)
-        total = jnp.asarray(solved.result.emissions)
-        if trust is not None:
-            # The storage balances hold at any demand, so adding y times them changes no exact derivative. It
-            # shifts the coupling system's unknown by y, and a round from zero becomes a round from y.
-            y = trust * stored_emissions(program, jax.lax.stop_gradient(solved.solution))
-            total += jnp.sum(y * program.storage_balance(solved.solution.x))
-        return total, solved
+def _reverse_passes(
+    program: Program,
+    solution: dd.Solution,
+    pullback: Callable[[Array], tuple[Array]],
+    factors: Factors,
+    trust: Values | None,
+) -> Float[Array, "totals hours buses"]:
+    """One pass for each total. Only their right-hand sides differ, so under `vmap` they share one factorisation."""
+    weights = program.network.weights[:, None]
 
-    gradient, solved = jax.grad(emissions, has_aux=True)(program.network.demand)
-    return solved._replace(derivative=gradient / program.network.weights[:, None])
+    def total(x: Float[Array, "hours n"], factors: Float[Array, "#hours segments"]) -> Array:
+        value = jnp.sum(weights * factors * program.split(x).segment)
+        if trust is None:
+            return value
+        # The storage balances hold at any demand, so adding y times them changes no exact derivative. It
+        # shifts the coupling system's unknown by y, and a round from zero becomes a round from y.
+        y = trust * stored_emissions(program, jax.lax.stop_gradient(solution), factors)
+        return value + jnp.sum(y * program.storage_balance(x))
+
+    def reverse_pass(factors: Float[Values, "#hours segments"]) -> Float[Array, "hours buses"]:
+        (gradient,) = pullback(jax.grad(total)(solution.x, factors))
+        return gradient / weights
+
+    batch = max(1, _BATCH_VARIABLES // solution.x.size)
+    if len(factors) == 1:
+        return reverse_pass(factors[0])[None]
+    if len(factors) <= batch:
+        return jax.vmap(reverse_pass)(factors)
+    whole_batches = jnp.pad(factors, ((0, -len(factors) % batch), (0, 0), (0, 0)))  # a remainder would compile apart
+    return jax.lax.map(reverse_pass, whole_batches, batch_size=batch)[: len(factors)]
 
 
 @eqx.filter_jit
 def _response(program: Program, direction: Float[Values, "hours buses"], **options: Any) -> Solved:
     def emissions(demand: Float[Array, "hours buses"]) -> tuple[Values, Solved]:
-        solved = solve(_with_demand(program, demand), mode="forward", **options)
+        solved = solve(program.with_demand(demand), mode="forward", **options)
         return solved.result.snapshot_emissions, solved
 
     one_mwh = direction / program.network.weights[:, None]
     _, response, solved = jax.jvp(emissions, [program.network.demand], [one_mwh], has_aux=True)
     return solved._replace(derivative=response)
-
-
-def _with_demand(program: Program, demand: Float[Array, "hours buses"]) -> Program:
-    return program._replace(network=dataclasses.replace(program.network, demand=demand))
 
 
 def require_factors(network: Network) -> None:

@@ -8,14 +8,15 @@ All limits are bounds. A watched flow or ramp is a variable of its own, so that 
 inequalities would take two: factoring costs the cube of the number of rows.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 import didiff as dd
-from didiff.power._components import Values
+from didiff.power._components import Values, array_module, is_traced
 from didiff.power._grid import Grid
 from didiff.power._network import Network
 
@@ -66,8 +67,11 @@ class Program(NamedTuple):
         )
         return dd.Problem(blocks, eq_rhs=rhs)
 
-    def split(self, x: Float[Array, "hours n"]) -> Variables:
-        return Variables(*jnp.split(x, np.cumsum(self._widths())[:-1].tolist(), axis=-1))
+    def with_demand(self, demand: Float[Array, "hours buses"]) -> Self:
+        return self._replace(network=dataclasses.replace(self.network, demand=demand))
+
+    def split(self, x: Float[Values, "hours n"]) -> Variables:
+        return Variables(*array_module(x).split(x, np.cumsum(self._widths())[:-1].tolist(), axis=-1))
 
     def costs(self) -> tuple[Float[Array, "#hours n"], Float[Array, "#hours n"]]:
         """The coefficients of x and x^2 in the cost of an hour, without the regularization."""
@@ -142,26 +146,22 @@ class Program(NamedTuple):
 
     def bounds(self) -> tuple[Float[Array, "hours n"], Float[Array, "hours n"]]:
         network, watched = self.network, self.watched
-        generators, segments, links, storage = network.generators, network.segments, network.links, network.storage
-        owner, start, end = indices(segments.generator), np.array([segments.start_pu]), np.array([segments.end_pu])
-
-        def part_in_segment(output_pu: Values) -> Array:
-            part_pu = jnp.clip(output_pu[:, owner], start, end) - np.clip(0.0, start, end)
-            return scaled(part_pu, generators.capacity[owner])
-
+        links, storage = network.links, network.storage
+        least_output, most_output = segment_limits(network)
         least_flow, most_flow = (limit[:, watched.lines] for limit in flow_limits(network))
         follows = np.arange(len(network.demand))[:, None] > 0  # the first snapshot has nothing to ramp from
         least_ramp, most_ramp = (jnp.where(follows, limit[:, watched.ramps], 0.0) for limit in ramp_limits(network))
+        shed_capacity = np.array([network.shed_capacity or (0.0,)])
         lower = self._join(
-            segment=part_in_segment(generators.min_pu),
+            segment=least_output,
             link=scaled(links.min_pu, links.capacity),
             level=scaled(storage.min_level_pu, storage.energy),
             flow=least_flow,
             ramp=least_ramp,
         )
         upper = self._join(
-            segment=part_in_segment(generators.max_pu),
-            shed=jnp.where(network.demand > 0, network.demand, 0.0),
+            segment=most_output,
+            shed=jnp.where(network.demand > shed_capacity, network.demand, shed_capacity),
             link=scaled(links.max_pu, links.capacity),
             charge=scaled(storage.charge_pu, storage.power),
             discharge=scaled(storage.discharge_pu, storage.power),
@@ -233,27 +233,43 @@ class Program(NamedTuple):
         return {"H": H, "eq_rows": np.hstack([own_rows, following_rows])}, jnp.pad(gained, ((0, 0), (0, ramps)))[exists]
 
 
-def flow_limits(network: Network) -> tuple[Float[Array, "#hours lines"], Float[Array, "#hours lines"]]:
-    lines = network.lines
+def segment_limits(network: Network) -> tuple[Float[Values, "#hours segments"], Float[Values, "#hours segments"]]:
+    generators, segments = network.generators, network.segments
+    owner, start, end = indices(segments.generator), np.array([segments.start_pu]), np.array([segments.end_pu])
+
+    def part_in_segment(output_pu: Values) -> Values:
+        part_pu = array_module(output_pu).clip(output_pu[:, owner], start, end) - np.clip(0.0, start, end)
+        return scaled(part_pu, generators.capacity[owner])
+
+    return part_in_segment(generators.min_pu), part_in_segment(generators.max_pu)
+
+
+def flow_limits(network: Network) -> tuple[Float[Values, "#hours lines"], Float[Values, "#hours lines"]]:
+    lines, xp = network.lines, array_module(network.lines)
     rating = scaled(lines.max_pu, lines.capacity)
-    return jnp.maximum(-rating, lines.min_flow[None]), jnp.minimum(rating, lines.max_flow[None])
+    return xp.maximum(-rating, lines.min_flow[None]), xp.minimum(rating, lines.max_flow[None])
 
 
-def ramp_limits(network: Network) -> tuple[Float[Array, "1 generators"], Float[Array, "1 generators"]]:
+def ramp_limits(network: Network) -> tuple[Float[Values, "1 generators"], Float[Values, "1 generators"]]:
     generators = network.generators
     down, up = np.array([generators.ramp_down_pu]), np.array([generators.ramp_up_pu])
     return -scaled(down, generators.capacity), scaled(up, generators.capacity)
 
 
-def scaled(per_unit: Float[Values, "#hours units"], capacity: Float[Values, " units"]) -> Float[Array, "#hours units"]:
+def scaled(per_unit: Float[Values, "#hours n"], capacity: Float[Values, " n"]) -> Float[Values, "#hours n"]:
     """A limit in MW. Either factor may be infinite, and neither the value nor its derivative is ever NaN."""
-    open_ended, unlimited = jnp.isinf(per_unit), jnp.isinf(capacity)[None]
-    finite = jnp.where(open_ended, 0.0, per_unit) * jnp.where(unlimited, 0.0, capacity[None])
-    return jnp.where(open_ended | (unlimited & (per_unit != 0)), jnp.where(per_unit > 0, jnp.inf, -jnp.inf), finite)
+    xp = array_module(per_unit, capacity)
+    open_ended, unlimited = xp.isinf(per_unit), xp.isinf(capacity)[None]
+    finite = xp.where(open_ended, 0.0, per_unit) * xp.where(unlimited, 0.0, capacity[None])
+    return xp.where(open_ended | (unlimited & (per_unit != 0)), xp.where(per_unit > 0, np.inf, -np.inf), finite)
 
 
-def summed(values: Float[Array, "hours n"], group: tuple[int, ...], groups: int) -> Float[Array, "hours groups"]:
-    return jnp.zeros((len(values), groups)).at[:, indices(group)].add(values)
+def summed(values: Float[Values, "hours n"], group: tuple[int, ...], groups: int) -> Float[Values, "hours groups"]:
+    if is_traced(values):
+        return jnp.zeros((len(values), groups)).at[:, indices(group)].add(values)
+    totals = np.zeros((groups, len(values)))
+    np.add.at(totals, indices(group), np.transpose(values))
+    return totals.T
 
 
 def indices(positions: tuple[int, ...]) -> Int[np.ndarray, " n"]:

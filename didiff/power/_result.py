@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 import didiff as dd
 from didiff.power._components import Values
-from didiff.power._limits import Limits, Room, room_left
+from didiff.power._limits import Limits
 from didiff.power._messages import NO_FACTORS
 from didiff.power._program import Program, indices, summed
 
@@ -52,7 +53,7 @@ class Dispatch(eqx.Module):
 class Solved(NamedTuple):
     result: Dispatch
     solution: dd.Solution
-    room: Room
+    pullback: Any = None  # from the cotangent of `solution.x` to that of demand
     derivative: Any = None
 
 
@@ -87,7 +88,19 @@ def solve(program: Program, **options: Any) -> Solved:
         storage_level=x.level,
         _emissions=network.weights * jnp.sum(network.segments.co2 * x.segment, axis=1) if network.has_factors else None,
     )
-    return Solved(result, solution, room_left(*jax.lax.stop_gradient((network, line_flow, generation))))
+    return Solved(result, solution)
+
+
+@eqx.filter_jit
+def solve_with_pullback(program: Program, **options: Any) -> Solved:
+    """As `solve`. Derivatives in demand can then be taken later, without solving or compiling the solver again."""
+
+    def variables(demand: Float[Array, "hours buses"]) -> tuple[Array, Solved]:
+        solved = solve(program.with_demand(demand), **options)
+        return solved.solution.x, solved
+
+    _, pullback, solved = jax.vjp(variables, program.network.demand, has_aux=True)
+    return solved._replace(pullback=pullback)
 
 
 def _prices(program: Program, multipliers: Float[Array, "hours rows"]) -> Float[Array, "hours buses"]:
@@ -95,5 +108,6 @@ def _prices(program: Program, multipliers: Float[Array, "hours rows"]) -> Float[
     prices = -(multipliers @ program.local_rows()) / network.weights[:, None]
     # Further demand can always be shed, and must be on an island with no equipment, whose multiplier is arbitrary.
     equipped = indices(network.generators.bus + network.storage.bus + network.links.source + network.links.target)
-    supplied = islands[:, equipped].sum(axis=1) @ islands > 0
+    sheds_for_others = islands[:, np.flatnonzero(network.shed_capacity)].sum(axis=1) * (islands.sum(axis=1) - 1)
+    supplied = (islands[:, equipped].sum(axis=1) + sheds_for_others) @ islands > 0
     return jnp.minimum(jnp.where(supplied[None], prices, jnp.inf), jnp.atleast_2d(network.shed_cost))

@@ -3,8 +3,6 @@
 from datetime import datetime, timedelta
 
 import numpy as np
-from scipy.signal import lfilter
-from scipy.spatial import Delaunay
 
 from didiff.power._components import Generators, Lines, Links, Segments, Storage, static
 from didiff.power._network import Network
@@ -73,6 +71,8 @@ def synthetic(buses: int = 50, hours: int = 120, *, seed: int = 0) -> Network:
 
 def _lines(random: np.random.Generator, buses: int) -> Lines:
     """The edges of a triangulation of random sites, which joins them all without crossings."""
+    from scipy.spatial import Delaunay  # slow to import, and needed only here
+
     sites = random.uniform(size=(buses, 2))
     sides = Delaunay(sites).simplices[:, [[0, 1], [1, 2], [0, 2]]].reshape(-1, 2)
     source, target = np.unique(np.sort(sides, axis=1), axis=0).T
@@ -92,5 +92,7 @@ def _lines(random: np.random.Generator, buses: int) -> Lines:
 
 def _weather(random: np.random.Generator, hours: int, sites: int) -> np.ndarray:
     """Noise of about unit variance that lasts for half a day, and is partly common to all sites."""
+    from scipy.signal import lfilter  # slow to import, and needed only here
+
     shocks, memory = random.normal(size=(hours, sites + 1)), 0.92
     return lfilter([np.sqrt(1 - memory**2)], [1.0, -memory], 0.8 * shocks[:, :1] + 0.6 * shocks[:, 1:], axis=0)

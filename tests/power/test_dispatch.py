@@ -8,14 +8,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 from didiff import power
-from tests.power.cases import everything, quietly, two_hours, with_more_demand
+from tests.power.cases import everything, optimised, quietly, small_grid, two_hours, with_more_demand
 
 
 def test_every_feature_agrees_with_pypsa():
     n = everything()
     network = power.read(n)
     result = power.dispatch(dataclasses.replace(network, regularization=1e-3))
-    n.optimize(log_to_console=False, include_objective_constant=False)
+    optimised(n)
     names = list(network.generators.names)
     output = n.generators_t.p[names] * n.generators.sign[names]
     assert_allclose(result.cost, n.objective, rtol=1e-7)
@@ -37,6 +37,32 @@ def test_shedding_is_priced_and_reported():
     assert_allclose(result.shed[:, 0], [0, 310 - 200 - 30 * 0.81], atol=1e-6)
     assert_allclose(result.cost, 180 * 20 + 100 * 60 + 85.7 * 10_000)
     assert_allclose(result.prices[1], 10_000)
+
+
+def test_a_shedding_unit_serves_other_buses():
+    n = small_grid("ab", load=250)
+    n.add("Line", "line", bus0="a", bus1="b", x=0.1, s_nom=500)
+    n.add("Generator", "shedding", bus="a", carrier="load", p_nom=1000, marginal_cost=1000)
+    with pytest.warns(power.NetworkWarning, match="100 MWh of demand is shed"):
+        result = power.dispatch(power.read(n))
+    assert_allclose(result.cost, 112_000)
+    assert_allclose(result.prices, 1000, atol=0.01)
+
+
+def test_burning_energy_is_named():
+    n = two_hours()
+    n.generators.loc["coal plant", ["marginal_cost", "p_nom"]] = -20, 500
+    n.storage_units["max_hours"] = 0.1
+    with pytest.warns(power.NetworkWarning, match="'battery' charge and discharge at once, in 2 of 2 snapshots"):
+        assert_allclose(power.dispatch(power.read(n)).cost, optimised(n))
+
+
+def test_a_regularization_that_a_program_sets_keeps_its_meaning():
+    n = two_hours()
+    n.storage_units["p_nom"] = 0.0
+    with pytest.warns(power.NetworkWarning, match="'coal plant', 'gas plant' differ by less than the `regularization`"):
+        result = power.dispatch(dataclasses.replace(power.read(n), regularization=100.0))
+    assert_allclose(result.generation[0], [45, 5], atol=1e-6)  # 20 + 45 = 60 + 5: both rise by 100 over 100 MW
 
 
 def test_a_forced_surplus_is_named():

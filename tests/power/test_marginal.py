@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from didiff import power
-from tests.power.cases import CASE, everything, two_hours, with_more_demand
+from tests.power.cases import CASE, everything, quietly, two_hours, with_more_demand
 
 
 @pytest.fixture(scope="module")
@@ -21,6 +21,56 @@ def test_a_battery_carries_the_night_rate_into_the_day():
     assert_allclose(power.marginal_emissions(network), [[1.0], [1 / 0.81]], atol=1e-7)
     assert_allclose(power.emissions_response(network, "2030-01-01 01:00", "town"), [1 / 0.81, 0.0], atol=1e-7)
     assert_allclose(power.static_marginal_emissions(network), [[1.0], [0.4]], atol=1e-7)
+
+
+def test_the_mix_of_a_battery_by_hand():
+    mix = power.marginal_mix(power.read(two_hours()))
+    assert list(mix) == ["coal", "gas"]
+    assert_allclose(mix["coal"], [[1.0], [1 / 0.81]], atol=1e-7)
+    assert_allclose(mix["gas"], 0.0, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("error::didiff.power.NetworkWarning")
+@pytest.mark.parametrize("currency", [1e-5, 1e4])
+@pytest.mark.parametrize("build", [two_hours, everything])
+def test_the_currency_changes_no_dispatch_and_no_rate(build, currency):
+    n = build()
+    plain = power.read(n)
+    for component in n.components.values():
+        for attribute in {"marginal_cost", "marginal_cost_storage"} & set(component.static):
+            component.static[attribute] *= currency
+            component.dynamic[attribute] *= currency
+    scaled = power.read(n)
+    assert_allclose(power.dispatch(scaled).generation, power.dispatch(plain).generation, atol=1e-5)
+    assert_allclose(power.marginal_emissions(scaled)[:, :4], power.marginal_emissions(plain)[:, :4], atol=1e-6)
+
+
+def test_costs_in_cents_keep_their_merit_order():
+    n = two_hours()
+    n.generators["marginal_cost"], n.loads_t.p_set["homes"] = [0.030, 0.035], 80.0
+    network = power.read(n)
+    assert_allclose(power.dispatch(network).emissions, 160)
+    assert_allclose(power.marginal_emissions(network), 1.0)
+
+
+def test_the_mix_on_rts_gmlc_matches_finite_differences_and_explains_the_rates(data_dir):
+    network = quietly(power.read, data_dir / "rts-gmlc").select("2020-01-04 12:00", 10).with_storage(0.1, count=3)
+    factors = dict.fromkeys(network.generators.carriers, 0.0) | {"Coal": 1.0, "NG": 0.4, "Oil": 0.8}
+    network = network.with_factors(factors)
+    base, mix, rates = power.dispatch(network), power.marginal_mix(network), power.marginal_emissions(network)
+    assert_allclose(sum(factors[carrier] * share for carrier, share in mix.items()), rates, atol=1e-8)
+    assert np.ptp(rates, axis=1).max() > 0.1  # a line is congested
+
+    step, compared = 1e-2, 0
+    of_carrier = np.equal.outer(list(mix), network.generators.carriers)
+    widest = np.ptp(rates, axis=1).argmax()
+    for hour, bus in [(0, 5), (4, 30), (7, 60), (widest, rates[widest].argmax()), (widest, 10)]:
+        more, less = (power.dispatch(with_more_demand(network, hour, bus, d)).generation for d in (step, -step))
+        up, down = (of_carrier @ change.sum(axis=0) / step for change in np.diff([less, base.generation, more], axis=0))
+        if np.abs(up - down).max() < 1e-4:
+            compared += 1
+            assert_allclose([share[hour, bus] for share in mix.values()], up, atol=1e-4)
+    assert compared >= 4
 
 
 def test_rates_with_every_feature_match_finite_differences():
