@@ -1,23 +1,31 @@
 """didiff.power on public networks: costs, rates against finite differences, the error against omega, and times.
 
-    DIDIFF_DATA=FOLDER python -m benchmarks.power [costs] [differences] [omega] [speed] [year]
+    DIDIFF_DATA=FOLDER python -m benchmarks.power [costs] [differences] [omega] [speed] [scigrid] [year]
+    DIDIFF_DATA=FOLDER python -m benchmarks.power command --beside REVISION
 
-Without a part, all run. `omega` also draws docs/power_omega.png.
+Without a part, all run. `omega` also draws docs/power_omega.png. `speed` and `scigrid` time PyPSA too. `command` times
+`didiff emissions` in new processes, and with `--beside` that of a git revision as well.
 """
 
 import argparse
 import dataclasses
 import functools
+import io
 import logging
 import os
 import resource
+import statistics
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 import pypsa
 from matplotlib.figure import Figure
@@ -37,7 +45,9 @@ COSTS = {
 }
 STORAGE = (0.01, 0.10, 0.25)
 OMEGAS = (0, 4, 8, 16, 32, 48)
-FIGURE = Path(__file__).parents[1] / "docs" / "power_omega.png"
+ROOT = Path(__file__).resolve().parents[1]
+FIGURE = ROOT / "docs" / "power_omega.png"
+BESIDE_PYPSA = "Network", "First call, s", "Later calls, s", "PyPSA with HiGHS, s", "Relative difference in cost"
 
 # Round figures for a network that has none, in t/MWh. They make the work of differentiating real, not the rates.
 SCIGRID_FACTORS = {"Brown Coal": 1.1, "Hard Coal": 0.85, "Gas": 0.4, "Oil": 0.75}
@@ -109,13 +119,48 @@ def omega() -> None:
 
 
 def speed() -> None:
-    columns = "First call, s", "Later calls, s", "PyPSA with HiGHS, s", "Relative difference in cost"
-    header("Dispatch and all rates", "Network", *columns)
+    header("Dispatch and all rates", *BESIDE_PYPSA)
     for storage in STORAGE:
         network = rts(storage)
         compare(f"RTS-GMLC, 120 hours, {storage:.0%} storage", network, as_pypsa(network))
-    scigrid = pypsa.Network(Path(os.environ["DIDIFF_DATA"]) / SCIGRID)
-    compare("scigrid-de, 24 hours", power.read(scigrid).with_factors(SCIGRID_FACTORS), scigrid, repeats=1)
+
+
+def scigrid() -> None:
+    header("Dispatch and all rates", *BESIDE_PYPSA)
+    twin = pypsa.Network(Path(os.environ["DIDIFF_DATA"]) / SCIGRID)
+    compare("scigrid-de, 24 hours", power.read(twin).with_factors(SCIGRID_FACTORS), twin, repeats=2)
+
+
+def command(beside: str | None = None, repeats: int = 3) -> None:
+    """The versions take turns, so that a change in the machine's speed meets both."""
+    times: dict[str, list[float]] = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        if beside is not None:
+            archive = subprocess.check_output(["git", "archive", beside, "didiff"], cwd=ROOT)
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(Path(scratch, "source"), filter="data")
+        for _ in range(repeats):
+            if beside is not None:
+                times.setdefault(beside, []).append(run_command(Path(scratch, "source"), tempfile.mkdtemp(dir=scratch)))
+            home = tempfile.mkdtemp(dir=scratch)
+            for label in ("first run", "second run"):
+                times.setdefault(label, []).append(run_command(ROOT, home))
+    title = "The whole command: RTS-GMLC, 120 hours, 10% storage"
+    header(title, "Run", f"Median of {repeats}, s", "Range, s", f"Share of {beside or 'the first run'}")
+    reference = statistics.median(times[beside or "first run"])
+    for label, seconds in times.items():
+        median = statistics.median(seconds)
+        row(label, f"{median:.1f}", f"{min(seconds):.1f} to {max(seconds):.1f}", f"{median / reference:.2f}")
+
+
+def run_command(source: Path, home: str) -> float:
+    """The seconds that the package in `source` takes, with `home` for its cache and its output."""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"PYTHONPATH": str(source), "HOME": home, "XDG_CACHE_HOME": home}
+    environment["MPLCONFIGDIR"] = matplotlib.get_cachedir()  # or it would list the fonts again in each new home
+    network = Path(os.environ["DIDIFF_DATA"], "rts-gmlc").resolve()
+    arguments = [sys.executable, "-m", "didiff.cli", "emissions", str(network), "--hours", "120", "--storage", "10%"]
+    return timed(lambda: subprocess.run(arguments, cwd=home, env=environment, capture_output=True, check=True))[0]
 
 
 def year() -> None:
@@ -197,10 +242,14 @@ def as_pypsa(network: power.Network) -> pypsa.Network:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (year, speed, costs, differences, omega)}  # the year's peak memory first
+    order = year, command, speed, scigrid, costs, differences, omega  # the year's peak memory first
+    parts: dict[str, Callable[[], None]] = {part.__name__: part for part in order}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART")
-    chosen = parser.parse_args().parts or parts
+    parser.add_argument("--beside", metavar="REVISION", help="a git revision whose command is timed too")
+    arguments = parser.parse_args()
+    parts["command"] = functools.partial(command, arguments.beside)
+    chosen = arguments.parts or parts
     if unknown := set(chosen) - set(parts):
         parser.error(f"there is no part {min(unknown)!r}")
     if not Path(os.environ.get("DIDIFF_DATA", ""), "rts-gmlc").is_dir():
