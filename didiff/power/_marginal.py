@@ -121,7 +121,7 @@ def marginal_totals(network: Network, factors: Factors, method: Method, start: S
 def totals_at_once(
     network: Network, factors: Factors, method: Method, start: Start | None, *, folder: Path | None
 ) -> Solved:
-    """As `marginal_totals`, by one quickly compiled program, which `folder` keeps. `start` may give only limits."""
+    """As `marginal_totals`, by one program that `folder` keeps. `start` may give limits, but no solution."""
     task = functools.partial(AheadOfTime(_solve_and_differentiate, folder), factors=factors, method=method)
     return _checked(screened(task, network, start).solved)
 
