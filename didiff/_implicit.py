@@ -58,7 +58,10 @@ def _tangent(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, V
             return raise_if(du, found.ok & ~ok, [FAILED + system.elimination.coupling.advice])
         return jnp.where(ok, du, jnp.nan)
 
-    return u, lax.custom_linear_solve(multiply, -drift, partial(solve, transpose=False), partial(solve, transpose=True))
+    forward, backward = (partial(solve, transpose=transpose) for transpose in (False, True))
+    if system.is_symmetric and graph.axis is None:  # This halves the tracing.
+        return u, lax.custom_linear_solve(multiply, -drift, forward, symmetric=True)
+    return u, lax.custom_linear_solve(multiply, -drift, forward, backward)
 
 
 @eqx.filter_custom_vjp

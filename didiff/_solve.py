@@ -15,6 +15,7 @@ from ._errors import raise_if
 from ._implicit import forward_mode, gated, reverse_mode
 from ._lapack import with_serial_lapack
 from ._mesh import Outcome, across
+from ._optimum import AbstractOptimum
 from ._point import Supplied
 from ._problem.lowering import Lowered, lower
 from ._problem.problem import Problem
@@ -108,7 +109,7 @@ def _solve(
 ) -> Solution:
     def on_device(problem: Lowered, start: Supplied | None, options: tuple) -> Outcome:
         solver, coupling = lax.stop_gradient(options)
-        found = with_serial_lapack(problem.graph, partial(solver.run, *lax.stop_gradient((problem, start))))
+        found = with_serial_lapack(problem.graph, partial(_run, solver, *lax.stop_gradient((problem, start))))
         stats = jax.tree.map(jnp.nan_to_num, found.stats)  # An infinite residual must stay large.
         found = eqx.tree_at(lambda old: (old.u, old.stats), found, (_finite(found.u), stats))
         problem = gated(found.ok, problem)
@@ -122,6 +123,11 @@ def _solve(
     (x, z), (y, value, status, stats) = across(mesh, on_device, problem.cast(), start, (solver, coupling))
     x, z, (nu, lam) = problem.container.unflatten(x), problem.container.unflatten(z), jnp.split(y, [problem.graph.eq])
     return Solution(x, z, nu, lam, value, status.code == 0, status, stats)
+
+
+@jax.jit  # As one operation with no tangents, the search is passed over when JAX differentiates the solve.
+def _run(solver: AbstractSolver, problem: Lowered, start: Supplied | None) -> AbstractOptimum:
+    return solver.run(problem, start)
 
 
 def _finite(tree: Any) -> Any:

@@ -12,7 +12,7 @@ from .._schur.batched import add_diagonal, diagonal
 from .._schur.convex_factor import Derivatives
 from .._tolerances import Tolerances
 from .functions import Smooth
-from .layout import Jacobian, Primal
+from .layout import Jacobian, Primal, join
 from .model import ConvexModel, Point
 from .program import Linearisation, Program
 from .scaling import Units
@@ -25,7 +25,8 @@ JUMP = 0.2  # the share of that change which must be left for a corner. A tie ta
 def is_concave(jacobian: Jacobian, noise: Primal) -> Bool[Array, ""]:
     """Whether some block's Hessian has a negative direction that rounding, or this much `noise`, cannot explain."""
     layout = jacobian.layout
-    return layout.graph.any(jnp.stack(list(map(has_negative_curvature, jacobian.families, layout.blocks(noise)))))
+    pivots = join(list(map(shifted_pivots, jacobian.families, layout.blocks(noise))))
+    return layout.graph.max(-pivots) > 0
 
 
 def curvature_noise(model: ConvexModel, gradient: Primal, units: Units) -> Primal:
@@ -36,15 +37,19 @@ def curvature_noise(model: ConvexModel, gradient: Primal, units: Units) -> Prima
     return small.negligible * (units.curvature + jnp.abs(gradient))
 
 
-def has_negative_curvature(derivatives: Derivatives, noise: Float[Array, "N n"]) -> Bool[Array, ""]:
-    hessian = derivatives.hessian
+def shifted_pivots(derivatives: Derivatives, noise: Float[Array, "N n"]) -> Float[Array, "#N n"]:
+    """Of the Hessian with the noise added. One is negative or NaN if it is not convex."""
+    # An entry that is not finite is another fault, and does not count here.
+    hessian = jnp.where(jnp.isfinite(derivatives.hessian), derivatives.hessian, 0)
     noise = noise.max(0, keepdims=True) if len(hessian) == 1 else noise
     if hessian.ndim == 2:
-        return jnp.any(hessian < -noise)
-    shifted = add_diagonal(hessian, INDEFINITE * jnp.abs(diagonal(hessian)) + noise)
-    # A Hessian that is not finite is another fault. It does not count here.
-    pivots = diagonal(lax.linalg.cholesky(jnp.where(jnp.isfinite(shifted), shifted, 0), symmetrize_input=False))
-    return jnp.any(~(pivots > 0) & jnp.isfinite(hessian.sum((1, 2)))[:, None])
+        return hessian + noise
+    shift = jnp.where(
+        jnp.isfinite(derivatives.curvature),
+        INDEFINITE * jnp.abs(derivatives.curvature) + noise,
+        jnp.finfo(noise.dtype).max,
+    )
+    return diagonal(lax.linalg.cholesky(add_diagonal(hessian, shift), symmetrize_input=False))
 
 
 def has_curved_equality(model: ConvexModel, start: Primal, end: Primal) -> Bool[Array, ""]:

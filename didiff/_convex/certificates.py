@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._tolerances import Tolerances
-from .layout import Dual, Primal
+from .layout import Dual, Jacobian, Primal
 from .model import Point
 from .program import Linearisation, Program
+
+FAR = 0.4  # the power of the largest number at which squares, and their sums, are sure to be finite
 
 
 def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Array, ""]:
@@ -18,31 +20,32 @@ def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Arra
 
     If that is positive for every x' within the bounds, none of them is feasible.
     """
-    layout, graph, x, noise = program.layout, program.graph, at.point.x, Tolerances(y).data_noise
-    signed, magnitudes, (lower, upper) = at.jacobian.map(jnp.positive), at.jacobian.map(jnp.abs), program.model.box()
-    weights, c = layout.split(y)[0], layout.split(at.c)[0]
-    slope, terms = signed.vjp(weights), magnitudes.vjp(jnp.abs(weights))
+    layout, graph, x, noise = program.layout.seldom_run, program.graph, at.point.x, Tolerances(y).data_noise
+    weights, (lower, upper) = layout.split(y)[0], program.model.box()
+    slope, terms = at.jacobian.with_terms(Jacobian.vjp, weights)
     room = jnp.where(slope > 0, x - lower, upper - x)
-    relief = jnp.where(jnp.abs(slope) <= noise * terms, 0, jnp.abs(slope) * room) + noise * terms * jnp.abs(x)
-    return layout.row_total(weights * c - noise * jnp.abs(weights * c)) > graph.reduce([relief])[0]
+    relief = jnp.where(jnp.abs(slope) <= noise * terms, 0, jnp.abs(slope) * room)
+    relief, inner_size = graph.reduce([relief, terms * jnp.abs(x)])
+    excess = layout.counted_once(weights * layout.split(at.c)[0])
+    excess, size = graph.reduce([excess, jnp.abs(excess)])
+    return excess > relief + noise * (size + inner_size)
 
 
 def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal) -> Bool[Array, ""]:
-    """Whether along it the objective falls, nothing bends and no constraint nears. Then, if feasible, it is unbounded."""
-    layout, graph, cones, small = program.layout, program.graph, program.cones, Tolerances(ray)
+    """Whether along it the objective falls for ever and no constraint nears. A feasible problem is then unbounded."""
+    layout, graph, cones, noise = program.layout.seldom_run, program.graph, program.cones, Tolerances(ray).data_noise
     (x, y), far = at.point, at
     if not program.is_quadratic:
-        # Convex functions only get steeper along a ray. So it is judged as far out as squares are sure to be finite.
-        reach = float(jnp.finfo(x.dtype).max) ** 0.4 / graph.max(jnp.abs(ray))
+        # Convex functions only get steeper along a ray. So it is judged as far out as numbers go.
+        reach = float(jnp.finfo(x.dtype).max) ** FAR / graph.max(jnp.abs(ray))
         far = program.evaluate(Point(x + reach * ray, jnp.zeros_like(y)))
-    signed, magnitudes, length = far.jacobian.map(jnp.positive), far.jacobian.map(jnp.abs), jnp.abs(ray)
 
     # The slope must be negative by more than its rounding error, and a quadratic must have no curvature along the ray.
-    bending = magnitudes.hvp(length) if program.is_quadratic else jnp.zeros_like(x)
-    bends = program.is_quadratic & ~(jnp.abs(signed.hvp(ray)) <= small.data_noise * bending)
-    terms = (jnp.abs(far.gradient) + jnp.abs(at.gradient)) * length + bending * jnp.abs(x)
-    slope, bent = graph.reduce([far.gradient * ray + small.data_noise * terms], [bends.astype(x.dtype)])
+    length, zero = jnp.abs(ray), jnp.zeros_like(x)
+    bend, bend_terms = far.jacobian.with_terms(Jacobian.hvp, ray) if program.is_quadratic else (zero, zero)
+    terms = (jnp.abs(far.gradient) + jnp.abs(at.gradient)) * length + bend_terms * jnp.abs(x)
+    slope, bent = graph.reduce([far.gradient * ray + noise * terms], [jnp.abs(bend) - noise * bend_terms])
 
-    approach = cones.violation(layout.join(signed.jvp(ray), -ray, ray))
-    nears = ~(approach <= small.data_noise * layout.join(magnitudes.jvp(length), length, length))
-    return (slope < 0) & (bent == 0) & (graph.reduce([nears.astype(x.dtype)])[0] == 0)
+    change, change_terms = far.jacobian.with_terms(Jacobian.jvp, ray)
+    approach = cones.violation(layout.join(change, -ray, ray)) - noise * layout.join(change_terms, length, length)
+    return (slope < 0) & (bent == 0) & (graph.max(approach) == 0)

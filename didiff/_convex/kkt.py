@@ -71,9 +71,10 @@ class Matrix(NamedTuple):
     @property
     def stiffness(self) -> tuple[Primal, Primal]:
         """One over the compliance of the lower and of the upper bounds, which are eliminated first."""
-        layout, least = self.jacobian.layout, Tolerances(self.compliance).rigid / self.curvature
-        pairs = zip(layout.split(self.active)[1:], layout.split(self.compliance)[1:], strict=True)
-        low, high = (jnp.where(active, 1 / jnp.maximum(compliance, least), 0) for active, compliance in pairs)
+        layout, most = self.jacobian.layout, self.curvature / Tolerances(self.compliance).rigid
+        _, *bounds = layout.split(jnp.where(self.active, self.compliance, self.loosest))
+        pairs = zip(bounds, layout.bounded, strict=True)
+        low, high = (jnp.minimum(1 / bound, most) if present else bound for bound, present in pairs)
         return low, high
 
     @property
@@ -130,9 +131,8 @@ class KKTSystem(AbstractSystem):
         pairs = list(zip(layout.blocks(force - low * lower + high * upper), local, strict=True))
         blocks, y = self.elimination.solve(pairs, coupling, transpose)
         dx, dy = join([x for x, _ in blocks]), join([*(rows for _, rows in blocks), y])
-        dc = layout.join(dy * layout.split(matrix.loosest)[0], -dx, dx)
-        dy = layout.join(jnp.where(layout.split(matrix.active)[0], dy, 0), -low * (dx + lower), high * (dx - upper))
-        return Point(dx, dy), dc
+        dy = layout.join(dy, -low * (dx + lower), high * (dx - upper))
+        return Point(dx, jnp.where(matrix.active, dy, 0)), dy * matrix.loosest
 
     def apply(self, u: Vector, transpose: bool) -> Vector:
         (jacobian, active, compliance, units), (dx, dy) = self.matrix, self._halves(u)
@@ -145,7 +145,7 @@ class KKTSystem(AbstractSystem):
         # The multiplier of a rigid bound is its huge stiffness times a difference, which must not be one of rounding.
         # So such a bound moves its variable directly. What that does to the rest is left to the next pass, if any.
         (jacobian, active, compliance, units), (force, target) = self.matrix, self._halves(rhs)
-        layout, tight = jacobian.layout, Tolerances(rhs).negligible / self.matrix.curvature
+        layout, tight = jacobian.layout.seldom_run, Tolerances(rhs).negligible / self.matrix.curvature
         rigid = active & (compliance < layout.join(jnp.zeros_like(layout.split(target)[0]), tight, tight))
         _, lower, upper = layout.split(jnp.where(rigid, target, 0))
         if self.elimination.coupling.truncated and any(layout.bounded):
@@ -155,8 +155,9 @@ class KKTSystem(AbstractSystem):
 
     def scales(self) -> tuple[Vector, Vector]:
         (jacobian, active, compliance, units), curvature = self.matrix, self.matrix.curvature
-        typical = jacobian.layout.join(jacobian.layout.split(units.compliance)[0], 1 / curvature, 1 / curvature)
-        scale = lax.rsqrt(join([curvature, jnp.where(active, typical + compliance, units.compliance)]))
+        layout = jacobian.layout.seldom_run
+        typical = layout.join(layout.split(units.compliance)[0], 1 / curvature, 1 / curvature)
+        scale = lax.rsqrt(join([curvature, jnp.where(active, typical + compliance, units.compliance)], fused=True))
         return scale, scale
 
     def _halves(self, u: Vector) -> Point:

@@ -5,7 +5,7 @@ the lower bounds and the upper bounds, in this order. Every constraint reads c(x
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import equinox as eqx
@@ -31,11 +31,17 @@ class Layout:
     Attributes:
         sizes: the number of variables, equalities and inequalities in a block of each family.
         bounded: whether any family has lower bounds, and upper bounds.
+        seldom: whether joins and products should be quick to compile rather than to run, by fusing with what is around.
     """
 
     graph: Graph
     sizes: tuple[tuple[int, int, int], ...]
     bounded: tuple[bool, bool]
+    seldom: bool = False
+
+    @property
+    def seldom_run(self) -> "Layout":
+        return replace(self, seldom=True)
 
     @property
     def counts(self) -> list[int]:
@@ -50,10 +56,11 @@ class Layout:
         local = sum(count * (eq + ineq) for count, (_, eq, ineq) in zip(self.counts, self.sizes, strict=True))
         return jnp.zeros(local + self.graph.size, bool)
 
-    def row_total(self, rows: Rows) -> Float[Array, ""]:
-        """A sum in which each coupling row counts once, on however many devices."""
-        copies = jnp.where(jnp.arange(len(rows)) < len(rows) - self.graph.size, 1, self.graph.devices)
-        return self.graph.reduce([rows / copies.astype(rows.dtype) if self.graph.devices > 1 else rows])[0]
+    def counted_once(self, rows: Rows) -> Rows:
+        """For a sum over devices, each of which has a copy of the coupling rows."""
+        if self.graph.devices == 1:
+            return rows
+        return jnp.where(jnp.arange(len(rows)) < len(rows) - self.graph.size, rows, rows / self.graph.devices)
 
     def blocks(self, x: Primal) -> list[Float[Array, "N n"]]:
         """Each family's variables."""
@@ -87,7 +94,8 @@ class Layout:
 
     def join(self, rows: Rows, lower: Primal, upper: Primal) -> Dual:
         """The inverse of `split`."""
-        return join([rows, *(bound for bound, present in zip((lower, upper), self.bounded, strict=True) if present)])
+        bounds = [bound for bound, present in zip((lower, upper), self.bounded, strict=True) if present]
+        return join([rows, *bounds], self.seldom)
 
 
 class Jacobian(eqx.Module):
@@ -95,7 +103,6 @@ class Jacobian(eqx.Module):
 
     families: tuple[Derivatives, ...]
     layout: Layout = eqx.field(static=True)
-    seldom: bool = eqx.field(static=True, default=False)  # whether its products should be quick to compile, not to run
 
     @property
     def curvature(self) -> Primal:
@@ -105,31 +112,45 @@ class Jacobian(eqx.Module):
 
     def hvp(self, x: Primal) -> Primal:
         """The Hessian times x."""
-        return join([f.hvp(part, self.seldom) for f, part in zip(self.families, self.layout.blocks(x), strict=True)])
+        return join([f.hvp(part, self.layout.seldom) for f, part in zip(self.families, self.layout.blocks(x), strict=True)])
 
     def jvp(self, x: Primal) -> Rows:
         """J x."""
-        pairs = list(zip(self.families, self.layout.blocks(x), strict=True))
-        coupling = self.layout.graph.scatter([matvec(f.coupling, part, self.seldom) for f, part in pairs])
-        return join([*(matvec(f.local, part, self.seldom) for f, part in pairs), coupling])
+        pairs, seldom = list(zip(self.families, self.layout.blocks(x), strict=True)), self.layout.seldom
+        coupling = self.layout.graph.scatter([matvec(f.coupling, part, seldom) for f, part in pairs])
+        return join([*(matvec(f.local, part, seldom) for f, part in pairs), coupling], seldom)
 
     def vjp(self, y: Rows) -> Primal:
         """J' y."""
         pairs = zip(self.families, self.layout.multipliers(y), strict=True)
-        product = partial(rmatvec, seldom=self.seldom)
+        product = partial(rmatvec, seldom=self.layout.seldom)
         return join([product(f.local, local) + product(f.coupling, shares) for f, (local, shares) in pairs])
+
+    def with_terms(self, product: Callable[["Jacobian", Array], Array], vector: Array) -> tuple[Array, Array]:
+        """One of the products above, and the same of the magnitudes, which is the size of its terms."""
+
+        def either(absolute: Array) -> Array:
+            def taken(array: Array) -> Array:
+                return jnp.where(absolute, jnp.abs(array), array)
+
+            return product(self.map(taken), taken(vector))
+
+        both = jax.vmap(either)(jnp.arange(2) > 0)
+        return both[0], both[1]
 
     def map(self, function: Callable[[Array], Array]) -> "Jacobian":
         """With a function applied to every matrix, for the few products that measure sizes."""
-        return Jacobian(jax.tree.map(function, self.families), self.layout, seldom=True)
+        return Jacobian(jax.tree.map(function, self.families), self.layout.seldom_run)
 
 
-def join(parts: Sequence[Array]) -> Float[Array, " size"]:
+def join(parts: Sequence[Array], fused: bool = False) -> Float[Array, " size"]:
     """Arrays laid end to end.
 
-    As rows they are simply copied. A concatenation of vectors would be fused with its neighbours on the CPU, into a
-    loop that tests every index and can be many times slower.
+    As rows they are simply copied. A concatenation of vectors is `fused` with its neighbours on the CPU, which saves
+    kernels, but gives a loop that tests every index and can be many times slower.
     """
+    if fused:
+        return jnp.concatenate([part.ravel() for part in parts])
     return jnp.concatenate([part.reshape(1, part.size) for part in parts], axis=1)[0]
 
 

@@ -109,10 +109,10 @@ class ConvexModel(eqx.Module):
 
     def at_origin(self) -> Evaluation:
         """A quadratic model at x = 0 and y = 0, which needs no product."""
-        layout, (lower, upper) = self.layout, self.box()
+        layout, (lower, upper) = self.layout.seldom_run, self.box()
         values = [family.at_origin(count) for family, count in zip(self.families, layout.counts, strict=True)]  # type: ignore[attr-defined]
         q, local, terms = (layout.graph.without_padding(parts) for parts in zip(*values, strict=True))
-        c = layout.join(join([*local, layout.graph.scatter(terms) - self.rhs]), lower, -upper)
+        c = layout.join(join([*local, layout.graph.scatter(terms) - self.rhs], fused=True), lower, -upper)
         return Evaluation(join(q), jnp.zeros_like(lower), c)
 
     def point(self, guess: Guess) -> Point:

@@ -38,6 +38,7 @@ class ConvexOptimum(AbstractOptimum):
     def point(self, u: Vector) -> Point:
         return Point(*jnp.split(u, [self.program.layout.variables]))
 
+    @jax.jit  # It is traced for its derivatives in the problem and in u.
     def residual(self, problem: Lowered, u: Vector) -> Vector:
         x, y = self.point(u)
         at = ConvexModel.of(problem).evaluate(Point(x, jnp.where(self.active, y, 0)))
@@ -76,8 +77,9 @@ class ConvexOptimum(AbstractOptimum):
 
     def _total(self, terms: Dual) -> Array:
         """A sum over constraints in which each coupling row counts once, on however many devices."""
-        graph, layout = self.program.graph, self.program.layout
-        return graph.total(terms) - (graph.devices - 1) * layout.families(layout.split(terms)[0])[1].sum()
+        layout = self.program.layout
+        rows, lower, upper = layout.split(terms)
+        return layout.graph.total(layout.join(layout.counted_once(rows), lower, upper))
 
     def _barrier(self, problem: Lowered, y: Dual) -> Array:
         """-smoothing * sum(log slack), with each slack written as smoothing / y."""

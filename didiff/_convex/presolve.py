@@ -43,7 +43,7 @@ class Presolved(eqx.Module):
 
 def presolve(problem: Lowered) -> Presolved:
     model = ConvexModel.of(problem).expanded()
-    layout, graph, (lower, upper) = model.layout, problem.graph, model.box()
+    layout, graph, (lower, upper) = model.layout.seldom_run, problem.graph, model.box()
     fixed, crossed = compare_bounds(lower, upper)
     never, small = jnp.zeros_like(fixed), Tolerances(lower)
     # The lower bound of a fixed variable is an equality, and its upper bound does not count.
@@ -69,16 +69,18 @@ def presolve(problem: Lowered) -> Presolved:
     to_rows, missed = jnp.where(empty, 0, c), jnp.where(empty, 0, cones.violation(c))
     units = scaling.units(objective, lambda u: fitted_to_data(u, objective, distances, to_rows, missed, graph), largest)
 
-    # A NaN or an infinity in a matrix shows in its row sums.
-    magnitudes, ones = scaling.magnitudes, jnp.ones_like(x)
-    spoilt = ~jnp.isfinite(at.gradient + magnitudes.hvp(ones) + magnitudes.vjp(jnp.ones_like(scaling.in_row)))
+    # A NaN or an infinity in a matrix spoils the count of its nonzeros, or a product.
+    spoilt = ~jnp.isfinite(at.gradient + scaling.in_column + scaling.magnitudes.hvp(jnp.ones_like(x)))
     undefined = jnp.where(equality, ~jnp.isfinite(at.c), jnp.isnan(at.c))
     hopeless = (at.c == jnp.inf) | (empty & (unmet > small.data_noise))
-    crossed, spoilt = graph.reduce([flags.astype(x.dtype) for flags in (crossed, spoilt)])
-    undefined, hopeless = graph.reduce([flags.astype(x.dtype) for flags in (undefined, hopeless)])
+    crossed, spoilt = graph.reduce([crossed, spoilt])
+    undefined, hopeless = graph.reduce([undefined, hopeless])
     fault = first_status(
         (crossed > 0, Status.infeasible),
-        ((spoilt + undefined > 0) | ~(jnp.isfinite(problem.smoothing) & (problem.smoothing >= 0)), Status.non_finite),
+        (
+            ((spoilt > 0) | (undefined > 0)) | ~(jnp.isfinite(problem.smoothing) & (problem.smoothing >= 0)),
+            Status.non_finite,
+        ),
         (is_concave(jacobian, curvature_noise(model, at.gradient, units)), Status.not_convex),
         (hopeless > 0, Status.infeasible),
         otherwise=Status.solved,
@@ -100,7 +102,7 @@ def _equality_rows(layout: Layout) -> Array:
     pairs = zip(layout.counts, layout.sizes, strict=True)
     local = [jnp.tile(jnp.arange(eq + ineq) < eq, count) for count, (_, eq, ineq) in pairs]
     # XLA would otherwise fold all that is done with this constant, in a time that grows with the number of blocks.
-    return lax.optimization_barrier(join([*local, jnp.arange(layout.graph.size) < layout.graph.eq]))
+    return lax.optimization_barrier(join([*local, jnp.arange(layout.graph.size) < layout.graph.eq], fused=True))
 
 
 def _is_linear(model: ConvexModel) -> Mask | bool:

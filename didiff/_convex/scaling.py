@@ -96,7 +96,11 @@ class Equilibration(NamedTuple):
 
     @classmethod
     def of(cls, jacobian: Jacobian, used: Mask, like: Primal) -> "Equilibration":
-        pattern, used = jacobian.map(lambda matrix: jnp.abs(jnp.sign(matrix))), jacobian.layout.split(used)[0]
+        # The pattern is NaN where an entry is not finite.
+        pattern, used = (
+            jacobian.map(lambda matrix: jnp.abs(jnp.sign(matrix)) + 0 * matrix),
+            jacobian.layout.split(used)[0],
+        )
         in_row, in_column = pattern.jvp(jnp.ones_like(like)), pattern.vjp(used.astype(like.dtype))
         return cls(jacobian.map(jnp.abs), used & (in_row > 0), in_row, in_column)
 

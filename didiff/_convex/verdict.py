@@ -14,7 +14,7 @@ from .._loop import when
 from .._tolerances import Tolerances
 from .assumptions import irregular
 from .cones import Pair, relative
-from .layout import Dual, Mask, Primal
+from .layout import Dual, Jacobian, Mask, Primal
 from .model import Point
 from .program import Linearisation, Program
 from .scaling import Equilibration, Objective, fitted_to_point
@@ -48,20 +48,17 @@ class Floors(NamedTuple):
 
 def errors(program: Program, at: Linearisation, tol: Array) -> Errors:
     """The errors of a point whose multipliers are in the dual cones. Any overflow makes them infinite."""
-    layout, magnitudes, (x, y) = program.layout, at.jacobian.map(jnp.abs), at.point
+    layout, magnitudes, (x, y) = program.layout.seldom_run, at.jacobian.map(jnp.abs), at.point
     size = jnp.abs(x)
     row_terms = layout.join(magnitudes.jvp(size), size, size) + jnp.abs(at.c)
     rows, lower, upper = layout.split(jnp.abs(y))
+    bend, bend_terms = at.jacobian.with_terms(Jacobian.hvp, x)
     linear, turning = _secants(program, at)
     force_terms = (
-        jnp.abs(at.gradient)
-        + jnp.fmin(magnitudes.hvp(size), turning / jnp.sqrt(tol))
-        + magnitudes.vjp(rows)
-        + lower
-        + upper
+        jnp.abs(at.gradient) + jnp.fmin(bend_terms, turning / jnp.sqrt(tol)) + magnitudes.vjp(rows) + lower + upper
     )
     # Along a valley the terms of H x cancel, and must not excuse a point that has run away.
-    own_terms = jnp.abs(at.gradient) + jnp.abs(at.jacobian.map(jnp.positive).hvp(x))
+    own_terms = jnp.abs(at.gradient) + jnp.abs(bend)
     cones = program.cones if program.is_quadratic else program.cones.without(is_constant(at))
 
     def beside(floors: Floors) -> Errors:
@@ -106,7 +103,7 @@ def _secants(program: Program, at: Linearisation) -> tuple[Primal, Primal | floa
 
 def _floors(program: Program, at: Linearisation, row_terms: Dual, linear: Primal) -> Floors:
     """A small share of the units that the objective and the active rows have at this point."""
-    layout, graph, x = program.layout, program.graph, at.point.x
+    layout, graph, x = program.layout.seldom_run, program.graph, at.point.x
     active: Bool[Array, " constraints"] = program.cones.members & (-at.c <= BINDING * row_terms)
     objective, scaling = Objective.of(at.gradient, at.jacobian.curvature), Equilibration.of(at.jacobian, active, x)
     units = scaling.units(objective, lambda units: fitted_to_point(units, objective, x, graph))

@@ -200,7 +200,7 @@ def _reduce(sums: list[Array], maxima: list[Array]) -> list[Array]:
     """`Graph.reduce` on one device."""
     count, operands = len(sums), [*sums, *maxima]
     with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(*operands)
+        dtype = jnp.result_type(*operands, jnp.float32)
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         return [*map(lax.add, left[:count], right[:count]), *map(lax.max, left[count:], right[count:])]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._convex.assumptions import has_negative_curvature
+from .._convex.assumptions import shifted_pivots
 from .._convex.functions import AbstractFunctions, functions_of
 from .._convex.presolve import compare_bounds
 from .._problem.families import AbstractFamily, ResidualFamily
@@ -135,7 +135,7 @@ class ConvexResidual(AbstractResidual):
         (lower, upper), derivatives = self.functions.box(x.shape), self.functions.derivatives(x, (rows, y))
         small = Tolerances(z)
         noise = jnp.broadcast_to(small.exact * jnp.abs(derivatives.curvature).mean() + small.rigid, x.shape)
-        return compare_bounds(lower, upper)[1].any(), has_negative_curvature(derivatives, noise)
+        return compare_bounds(lower, upper)[1].any(), ~jnp.all(shifted_pivots(derivatives, noise) >= 0)
 
     def _parts(self, z: Blocks) -> list[Array]:
         n, eq, ineq = self.sizes

@@ -38,6 +38,11 @@ class AbstractSystem(eqx.Module):
     def scales(self) -> tuple[Vector, Vector]:
         """Factors for the rows and for the columns that bring the Jacobian's entries to order one."""
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether `solve` is its own transpose."""
+        return self.elimination.rows.a is None and not self.elimination.coupling.truncated
+
     def solve(self, rhs: Vector, transpose: bool) -> tuple[Vector, Bool[Array, ""]]:
         """The solution, and whether it was found. What no solution can meet is left out of the right-hand side."""
         if self.elimination.coupling.truncated:

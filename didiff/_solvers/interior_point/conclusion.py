@@ -20,7 +20,9 @@ LAST_MOVES = 4  # a solve that fails at a corner ends within so many times its l
 def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptimum:
     program, status, errors = presolved.program, end.result.status, end.result.errors
     certified = end.is_polishing & (status == Status.solved)
-    at = program.evaluate(select(certified, end.point, end.iterate.point))._replace(jacobian=end.jacobian or presolved.jacobian)
+    at = program.evaluate(select(certified, end.point, end.iterate.point))._replace(
+        jacobian=end.jacobian or presolved.jacobian
+    )
     x, y = at.point
     if not program.is_quadratic:
         status = _with_assumptions_checked(presolved, end, at)
@@ -55,7 +57,7 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
 
 def _on_the_pressed_bound(program: Program, y: Dual, active: Mask) -> tuple[Dual, Mask]:
     """A fixed variable has one multiplier, on its lower bound. If that is negative, it belongs to the upper one."""
-    layout = program.layout
+    layout = program.layout.seldom_run
     if not all(layout.bounded):
         return y, active
     (rows, lower, upper), (active_rows, low, high) = layout.split(y), layout.split(active)

@@ -30,8 +30,12 @@ def measure(presolved: Presolved, state: State, at: Linearisation) -> tuple[Stat
     gap = jnp.abs(s * y - mu) / jnp.where(mu > 0, jnp.minimum(mu + s * y, units.f), units.f)
     sums = [jnp.where(interior, gap, 0), jnp.where(interior, units.weight, 0)]
     gap, weight, primal, multiplier = graph.reduce(sums, [primal, jnp.abs(y) / units.y])
-    dual, outgrown = graph.reduce([], [jnp.abs(at.stationarity) / units.gradient, jnp.abs(at.point.x) / presolved.units.x])
-    return state._replace(active=active), Residuals(primal, dual, jnp.maximum(multiplier, outgrown), gap / jnp.maximum(weight, 1))
+    dual, outgrown = graph.reduce(
+        [], [jnp.abs(at.stationarity) / units.gradient, jnp.abs(at.point.x) / presolved.units.x]
+    )
+    return state._replace(active=active), Residuals(
+        primal, dual, jnp.maximum(multiplier, outgrown), gap / jnp.maximum(weight, 1)
+    )
 
 
 def judge(program: Program, state: State, at: Linearisation, residuals: Residuals, tol: Array, max_steps: int) -> State:
@@ -70,7 +74,7 @@ def refute(presolved: Presolved, state: State, at: Linearisation, residuals: Res
     def leading(step: Array, unit: Array) -> Array:
         """What does not grow with the rest of the step is no part of the proof."""
         longest = program.graph.max(jnp.abs(step) / unit)
-        return jnp.where(jnp.abs(step) > Tolerances(step).negligible * longest * unit, step / longest, 0)
+        return jnp.where(jnp.abs(step) > Tolerances(step).negligible * longest * unit, step, 0)
 
     def check(_: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
         (dx, _, dy), (lower, upper) = direction.step, program.model.box()

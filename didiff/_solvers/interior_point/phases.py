@@ -109,9 +109,9 @@ def choose(
     polishing, give_up = _after_round(state.polishing, outcome)
     path = select(was_polishing, state.path, path)
     polish = jnp.where(was_polishing, ~give_up, hand_over)
-    phase = jnp.select(
-        [polish, path.idle >= PATIENCE, path.short >= STALL], [Phase.POLISH, Phase.LAST, Phase.START], Phase.PATH
-    )
+    phase = jnp.where(path.short >= STALL, int(Phase.START), int(Phase.PATH))
+    phase = jnp.where(path.idle >= PATIENCE, int(Phase.LAST), phase)
+    phase = jnp.where(polish, int(Phase.POLISH), phase)
     polishing = select(was_polishing & polish, polishing, PolishingProgress.new(path.target))
     state = state._replace(phase=jnp.where(running, phase, state.phase), path=path, polishing=polishing)
 
@@ -142,7 +142,7 @@ def _after_advance(
     closed = (exact & (gap != 0) & (gap < Tolerances(f).eps)) | (length == 0)
     hand_over = exact & (reached | closed | (old.unpolished >= INTERVAL))
 
-    progress = (residuals.distance < old.best / 2) | (jnp.maximum(f / old.f, old.f / f) > RESCALED)
+    progress = (residuals.distance < old.best / 2) | (f > RESCALED * old.f) | (old.f > RESCALED * f)
     left = jnp.where(whole, 1, rest * old.left)
     primal, dual = (jnp.where(whole, jnp.inf, rest * residual) for residual in (residuals.primal, residuals.dual))
     path = PathProgress(

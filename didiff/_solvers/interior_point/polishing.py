@@ -78,7 +78,7 @@ def on_face(program: Program, point: Point, active: Mask) -> tuple[Point, Mask]:
 
     Of a variable's two bounds only that with the larger multiplier stays active.
     """
-    layout, (lower, upper) = program.layout, program.model.box()
+    layout, (lower, upper) = program.layout.seldom_run, program.model.box()
     (rows, low, high), (_, below, above) = layout.split(active), layout.split(point.y)
     low, high = low & ~(high & (above > below)), high & ~(low & (above <= below))
     active = layout.join(rows, low, high)

@@ -27,7 +27,9 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
     if not program.is_quadratic:
         # Here the errors along the path say nothing of the factors. But the curvature of a narrow bend, which raises
         # the objective's unit, must not hold up the variables beside it. So the floor follows the slope alone.
-        by_slope = jnp.clip(program.graph.mean(jnp.abs(at.gradient) * units.x) / units.f, Tolerances(at.c).balance_range[0], 1)
+        by_slope = jnp.clip(
+            program.graph.mean(jnp.abs(at.gradient) * units.x) / units.f, Tolerances(at.c).balance_range[0], 1
+        )
         units = units._replace(balance=jnp.where(on_path, by_slope, units.balance))
     return state._replace(units=units), program.is_quadratic & state.has_solved_for_face & ~state.polishing.slow
 
