@@ -116,9 +116,14 @@ def factor(
 
 
 class KKTSystem(AbstractSystem):
-    """The matrix with its factors. It is symmetric, and acts on dx and dy laid end to end."""
+    """The matrix with its factors. It is symmetric, and acts on dx and dy laid end to end.
+
+    `pressure` is the size of the multipliers in units. Where it is large, so is the rounding error of stationarity,
+    which refinement must then weigh less.
+    """
 
     matrix: Matrix
+    pressure: Array | float = 1.0
 
     def step(self, force: Primal, target: Dual, transpose: bool = False) -> tuple[Point, Dual]:
         """One solve with the factors, for a target that is zero where a constraint is not active.
@@ -135,7 +140,7 @@ class KKTSystem(AbstractSystem):
         return Point(dx, jnp.where(matrix.active, dy, 0)), dy * matrix.loosest
 
     def apply(self, u: Vector, transpose: bool) -> Vector:
-        (jacobian, active, compliance, units), (dx, dy) = self.matrix, self._halves(u)
+        (jacobian, active, compliance, units), (dx, dy) = self.matrix, self.halves(u)
         rows, lower, upper = jacobian.layout.split(jnp.where(active, dy, 0))
         force = jacobian.hvp(dx) + jacobian.vjp(rows) - lower + upper
         change = jacobian.layout.join(jacobian.jvp(dx), -dx, dx) - compliance * dy
@@ -144,12 +149,12 @@ class KKTSystem(AbstractSystem):
     def approximate(self, rhs: Vector, transpose: bool) -> Vector:
         # The multiplier of a rigid bound is its huge stiffness times a difference, which must not be one of rounding.
         # So such a bound moves its variable directly. What that does to the rest is left to the next pass, if any.
-        (jacobian, active, compliance, units), (force, target) = self.matrix, self._halves(rhs)
+        (jacobian, active, compliance, units), (force, target) = self.matrix, self.halves(rhs)
         layout, tight = jacobian.layout.seldom_run, Tolerances(rhs).negligible / self.matrix.curvature
         rigid = active & (compliance < layout.join(jnp.zeros_like(layout.split(target)[0]), tight, tight))
         _, lower, upper = layout.split(jnp.where(rigid, target, 0))
         if self.elimination.coupling.truncated and any(layout.bounded):
-            force, target = self._halves(rhs - self.apply(join([upper - lower, jnp.zeros_like(target)]), transpose))
+            force, target = self.halves(rhs - self.apply(join([upper - lower, jnp.zeros_like(target)]), transpose))
         (dx, dy), _ = self.step(force, jnp.where(active & ~rigid, target, 0), transpose)
         return join([dx + upper - lower, jnp.where(active, dy, -target / units.compliance)])
 
@@ -157,8 +162,9 @@ class KKTSystem(AbstractSystem):
         (jacobian, active, compliance, units), curvature = self.matrix, self.matrix.curvature
         layout = jacobian.layout.seldom_run
         typical = layout.join(layout.split(units.compliance)[0], 1 / curvature, 1 / curvature)
-        scale = lax.rsqrt(join([curvature, jnp.where(active, typical + compliance, units.compliance)], fused=True))
+        diagonal = jnp.where(active, typical / self.pressure + compliance, units.compliance)
+        scale = lax.rsqrt(join([curvature * self.pressure, diagonal], fused=True))
         return scale, scale
 
-    def _halves(self, u: Vector) -> Point:
+    def halves(self, u: Vector) -> Point:
         return Point(*jnp.split(u, [self.matrix.jacobian.layout.variables]))

@@ -112,7 +112,9 @@ class Jacobian(eqx.Module):
 
     def hvp(self, x: Primal) -> Primal:
         """The Hessian times x."""
-        return join([f.hvp(part, self.layout.seldom) for f, part in zip(self.families, self.layout.blocks(x), strict=True)])
+        return join(
+            [f.hvp(part, self.layout.seldom) for f, part in zip(self.families, self.layout.blocks(x), strict=True)]
+        )
 
     def jvp(self, x: Primal) -> Rows:
         """J x."""

@@ -15,7 +15,7 @@ from .._tolerances import Tolerances
 from .assumptions import irregular
 from .cones import Pair, relative
 from .layout import Dual, Jacobian, Mask, Primal
-from .model import Point
+from .model import Evaluation, Point
 from .program import Linearisation, Program
 from .scaling import Equilibration, Objective, fitted_to_point
 
@@ -53,7 +53,7 @@ def errors(program: Program, at: Linearisation, tol: Array) -> Errors:
     row_terms = layout.join(magnitudes.jvp(size), size, size) + jnp.abs(at.c)
     rows, lower, upper = layout.split(jnp.abs(y))
     bend, bend_terms = at.jacobian.with_terms(Jacobian.hvp, x)
-    linear, turning = _secants(program, at)
+    origin, turning = _secants(program, at)
     force_terms = (
         jnp.abs(at.gradient) + jnp.fmin(bend_terms, turning / jnp.sqrt(tol)) + magnitudes.vjp(rows) + lower + upper
     )
@@ -73,7 +73,7 @@ def errors(program: Program, at: Linearisation, tol: Array) -> Errors:
     # Floors take some work, and only lower the errors. So a point that passes without them is spared it.
     zero = jnp.zeros_like(tol)
     strict = beside(Floors(zero, zero, zero, zero))
-    found = when(~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms, linear)), strict)
+    found = when(~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms, origin, tol)), strict)
     if program.is_quadratic:
         return found
     # A slope that is zero because a square overflowed is no stationary point.
@@ -88,34 +88,40 @@ def is_constant(at: Linearisation) -> Mask:
     return layout.join(flat, never, never) & (jnp.abs(at.c) <= Tolerances(x).data_noise)
 
 
-def _secants(program: Program, at: Linearisation) -> tuple[Primal, Primal | float]:
-    """The objective's slope at the origin, and how much the gradient really changes at the scale of x.
+def _secants(program: Program, at: Linearisation) -> tuple[Evaluation, Primal | float]:
+    """The functions at the origin, and how much the gradient really changes at the scale of x.
 
     In a narrow bend far from the origin, the Hessian times x says far too much.
     """
     if program.is_quadratic:
-        return jnp.abs(program.model.at_origin().gradient), jnp.inf
+        return program.model.at_origin(), jnp.inf
     x, y = at.point
     probes = jnp.stack([jnp.zeros_like(x), x + irregular(x) * jnp.abs(x) / 2])
     there = lax.map(lambda x: program.model.evaluate(Point(x, y)), probes)
-    return jnp.abs(there.gradient[0]), jnp.abs(there.stationarity - at.stationarity[None]).sum(0)
+    return Evaluation(*(part[0] for part in there)), jnp.abs(there.stationarity - at.stationarity[None]).sum(0)
 
 
-def _floors(program: Program, at: Linearisation, row_terms: Dual, linear: Primal) -> Floors:
+def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evaluation, tol: Array) -> Floors:
     """A small share of the units that the objective and the active rows have at this point."""
-    layout, graph, x = program.layout.seldom_run, program.graph, at.point.x
+    layout, graph, x, small = program.layout.seldom_run, program.graph, at.point.x, Tolerances(tol)
     active: Bool[Array, " constraints"] = program.cones.members & (-at.c <= BINDING * row_terms)
     objective, scaling = Objective.of(at.gradient, at.jacobian.curvature), Equilibration.of(at.jacobian, active, x)
     units = scaling.units(objective, lambda units: fitted_to_point(units, objective, x, graph))
 
-    # A variable that is tied to no other gets no rounding error from them, however large they are.
-    neighbours = at.jacobian.map(jnp.abs).hvp(units.x) > (1 + Tolerances(x).rounding) * objective.curvature * units.x
-    force = jnp.where((scaling.in_column > 0) | neighbours | (x == 0) | (program.smoothing > 0), units.gradient, 0)
+    def floor(unit: Array, constant: Array) -> Array:
+        """An equation's own constant term must never be lost in its floor, however large other variables are."""
+        own = jnp.where(jnp.abs(constant) > small.data_noise, jnp.abs(constant) / jnp.sqrt(tol), jnp.inf)
+        return jnp.fmin(small.vanishing * unit, own)
+
+    # A variable that is tied to no other gets no rounding error from them.
+    neighbours = at.jacobian.map(jnp.abs).hvp(units.x) > (1 + small.rounding) * objective.curvature * units.x
+    tied = (scaling.in_column > 0) | neighbours | (x == 0) | (program.smoothing > 0)
+    force = jnp.where(tied, floor(units.gradient, origin.gradient), 0)
     # Curvature may be huge across a valley. If the objective has a slope of its own, that is the scale of the gap.
-    (slope,) = graph.reduce([linear * units.x])
-    f = jnp.where(slope > 0, jnp.fmin(slope, units.f), units.f)
+    slope = graph.dot(jnp.abs(origin.gradient), units.x)
+    f = small.vanishing * jnp.where(slope > 0, jnp.fmin(slope, units.f), units.f)
     if not program.is_quadratic:  # Terms that cancel inside the gradient show in the value of the objective.
         costs = jnp.abs(program.model.costs(x))
-        force, f = force + jnp.sqrt(layout.spread(costs)) * jnp.sqrt(objective.curvature), f + graph.total(costs)
-    share = Tolerances(x).vanishing
-    return Floors(share * units.c, units.y, share * force, share * f)
+        force += small.vanishing * jnp.sqrt(layout.spread(costs)) * jnp.sqrt(objective.curvature)
+        f += small.vanishing * graph.total(costs)
+    return Floors(floor(units.c, origin.c), units.y, force, f)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ Vector = Float[Array, " size"]
 Operator = Callable[[Vector], Vector]
 
 MAX_PASSES = 60
-PATIENCE = 5  # passes that may go by without progress
+PROGRESS, PATIENCE = 0.9, 5  # so many passes may go by without the residual falling by this factor
+PROBING = 4  # plain passes, after which only what is out of range is left of a residual
 
 
 class AbstractSystem(eqx.Module):
@@ -47,20 +48,38 @@ class AbstractSystem(eqx.Module):
         """The solution, and whether it was found. What no solution can meet is left out of the right-hand side."""
         if self.elimination.coupling.truncated:
             return self.approximate(rhs, transpose), jnp.array(True)
-        operator, approximate, rows, columns = self._scaled(transpose)
-        rhs, graph = rows * rhs, self.elimination.graph
-        size = graph.max(jnp.abs(rhs))
-        u, ok = _pseudo_solve(operator, approximate, rhs / jnp.where(size > 0, size, 1), graph)
-        return size * columns * u, ok | ~jnp.isfinite(size)  # A NaN that came in is not this solve's failure.
+        scaled = self._scaled(rhs, transpose)
+        u, ok = _pseudo_solve(scaled)
+        return scaled.factor * u, ok | ~jnp.isfinite(scaled.size)  # A NaN that came in is not this solve's failure.
 
-    def _scaled(self, transpose: bool) -> tuple[Operator, Operator, Vector, Vector]:
+    def refined(self, rhs: Vector) -> Vector:
+        """As near to the solution as refinement gets, for a caller that checks the result itself."""
+        scaled = self._scaled(rhs, False)
+        target = jnp.full_like(scaled.size, Tolerances(rhs).refined)
+        return scaled.factor * _iterate(scaled, target, jnp.array(MAX_PASSES), jnp.array(False)).solution
+
+    def _scaled(self, rhs: Vector, transpose: bool) -> "_Scaled":
         rows, columns = self.scales()[:: -1 if transpose else 1]
-        return (
-            lambda u: rows * self.apply(columns * u, transpose),
-            lambda rhs: self.approximate(rhs / rows, transpose) / columns,
-            rows,
-            columns,
+        size = self.elimination.graph.max(jnp.abs(rows * rhs))
+        return _Scaled(
+            operator=lambda u: rows * self.apply(columns * u, transpose),
+            approximate=lambda rhs: self.approximate(rhs / rows, transpose) / columns,
+            rhs=rows * rhs / jnp.where(size > 0, size, 1),
+            size=size,
+            factor=size * columns,
+            graph=self.elimination.graph,
         )
+
+
+class _Scaled(NamedTuple):
+    """A system with entries of order one. Its right-hand side had this `size`, and `factor` restores its solution."""
+
+    operator: Operator
+    approximate: Operator
+    rhs: Vector
+    size: Array
+    factor: Vector
+    graph: Graph
 
 
 class _Pass(NamedTuple):
@@ -75,15 +94,15 @@ class _Pass(NamedTuple):
     idle: Array
 
 
-def _iterate(
-    operator: Operator, approximate: Operator, rhs: Vector, target: Array, passes: Array, plain: Array, graph: Graph
-) -> _Pass:
+def _iterate(system: _Scaled, target: Array, passes: Array, plain: Array) -> _Pass:
     """Reduce the norm of the residual to `target`.
 
     A `plain` pass, as the first always is, adds the approximate solution for the residual. Any other makes that
     orthogonal to the last move, and goes as far as is best (Orthomin). This also converges where the regularisation
     is larger than some singular values.
     """
+
+    operator, approximate, rhs, graph = system.operator, system.approximate, system.rhs, system.graph
 
     def unfinished(state: _Pass) -> Array:
         return (state.norm > target) & (state.passes < passes) & (state.idle < PATIENCE)
@@ -100,32 +119,40 @@ def _iterate(
         step = jnp.where(whole, 1, keep * gain * keep)
         solution, residual = state.solution + step * direction, state.residual - step * image
         norm, size = map(jnp.sqrt, graph.reduce([residual**2, solution**2]))
-        idle = jnp.where(whole | (norm < 0.9 * state.norm), 0, state.idle + jnp.where(real, 1, PATIENCE))
+        idle = jnp.where(whole | (norm < PROGRESS * state.norm), 0, state.idle + jnp.where(real, 1, PATIENCE))
         change = jnp.sqrt(squares)
         return _Pass(solution, residual, keep * direction, keep * image, norm, change, size, state.passes + 1, idle)
 
-    zero, none, huge = jnp.zeros_like(rhs), jnp.array(0), jnp.full_like(target, jnp.inf)
-    return while_loop(unfinished, improve, _Pass(zero, rhs, zero, zero, huge, huge, huge, none, none), target)
+    zeros, unknown = jnp.zeros_like(rhs), jnp.full_like(target, jnp.inf)
+    first = _Pass(zeros, rhs, zeros, zeros, unknown, unknown, unknown, passes=jnp.array(0), idle=jnp.array(0))
+    return while_loop(unfinished, improve, first, target)
 
 
-def _pseudo_solve(operator: Operator, approximate: Operator, rhs: Vector, graph: Graph) -> tuple[Vector, Array]:
+class _Attempt(NamedTuple):
+    stage: Array  # solve, probe, probe again, solve again, and finished
+    rhs: Vector
+    solution: Vector
+    ok: Array
+
+
+def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
     """Solve, and if that fails, take out the part of the right-hand side that is out of range and solve again.
 
     Plain passes remove all that is in range. What they then leave unchanged belongs to singular values far below the
     regularisation. The second probe takes out the rounding error of the first.
     """
-    small, size = Tolerances(rhs), jnp.sqrt(graph.dot(rhs, rhs))
+    small, size, finished = Tolerances(system.rhs), jnp.sqrt(system.graph.dot(system.rhs, system.rhs)), 4
 
-    def run(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        stage, rhs, _, _ = state
-        probing = (stage == 1) | (stage == 2)
-        end = _iterate(
-            operator, approximate, rhs, small.exact * size, jnp.where(probing, 4, MAX_PASSES), probing, graph
-        )
+    def attempt(last: _Attempt) -> _Attempt:
+        probing = (last.stage == 1) | (last.stage == 2)
+        passes = jnp.where(probing, PROBING, MAX_PASSES)
+        end = _iterate(system._replace(rhs=last.rhs), small.exact * size, passes, probing)
         stuck = probing & (end.change < small.unmoved * end.norm)
         # The residual is updated, not recomputed, so it does not show the rounding error of a huge solution.
         ok = ~probing & (end.norm + small.eps * end.size <= small.refined * size)
-        last = ok | ((stage == 1) & ~stuck)
-        return jnp.where(last, 4, stage + 1), jnp.where(stuck, rhs - end.residual, rhs), end.solution, ok
+        stage = jnp.where(ok | ((last.stage == 1) & ~stuck), finished, last.stage + 1)
+        return _Attempt(stage, jnp.where(stuck, last.rhs - end.residual, last.rhs), end.solution, ok)
 
-    return while_loop(lambda state: state[0] < 4, run, (jnp.array(0), rhs, rhs, jnp.array(False)), size)[2:]
+    first = _Attempt(jnp.array(0), system.rhs, system.rhs, jnp.array(False))
+    end = while_loop(lambda last: last.stage < finished, attempt, first, size)
+    return end.solution, end.ok

@@ -27,6 +27,7 @@ SOFTEN, SOFT, CUTS = (
     1e-4,
     3,
 )  # after so many cuts of a long step, the damping grows by this factor, to at least this
+STUCK = 5  # after so many steps without progress, the corners are sharpened in every step
 PROGRESS, PATIENCE = 0.9, 50  # so many steps may go by without the merit falling by this factor
 
 
@@ -71,7 +72,7 @@ def find_root(
     start = start if settle is None else settle(start)
     linear = model.linear(start)
     norms = linear.row_norms()
-    local_weights = tuple(family.scales()[0] * (settle is None) for family in linear.families)
+    local_weights = tuple(family.scales()[0] * float(settle is None) for family in linear.families)
     weights = flat(Guess(local_weights, 1 / norms))
 
     def conditions(y: Array, excess: Array) -> Array:
@@ -91,7 +92,7 @@ def find_root(
         in_y, in_excess = jax.grad(lambda y, excess: conditions(y, excess).sum(), (0, 1))(u.y, at.y)
         system = factor(linear, in_excess, -in_y, state.damping, coupling)
         # What an inexact local solver leaves undone, it will leave undone again.
-        dz, dy = system.elimination.solve([-part * (settle is None) for part in residual.z], -residual.y)
+        dz, dy = system.elimination.solve([-part * float(settle is None) for part in residual.z], -residual.y)
         limits = (
             [jnp.ones((1, 1), tol.dtype)] * len(dz)
             if settle
@@ -133,7 +134,7 @@ def find_root(
         stays = ~jnp.isfinite(reached) | (converged & ~(reached <= here))
         moved = select(stays, u, moved)
         true = reached if settle else merit(moved, model.evaluate(moved))
-        radius = jnp.minimum(jnp.where(reached < true / 2, SHARPEN, 1) * state.radius, true)
+        radius = jnp.minimum(jnp.where((reached < true / 2) | (state.idle >= STUCK), SHARPEN, 1) * state.radius, true)
         softer = jnp.clip(SOFTEN * state.damping, SOFT, 1)
         progress = true < PROGRESS * state.best
         return Search(
@@ -156,7 +157,7 @@ def find_root(
     unknown = jnp.full_like(tol, jnp.inf)
     first = Search(
         u=start,
-        radius=initial * (settle is None),
+        radius=initial * float(settle is None),
         ceiling=LEEWAY * initial + small.eps,
         damping=jnp.full_like(tol, small.damping),
         best=unknown,

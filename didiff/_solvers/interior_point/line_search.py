@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from ..._convex.layout import Layout, Primal
 from ..._convex.program import Linearisation, Program
+from ..._convex.scaling import Units
 from ..._loop import while_loop
 from ..._tolerances import Tolerances
 from .state import Count, Flag, Iterate, Proximal, Scalar
@@ -62,12 +63,13 @@ def shortened(
     return length, Proximal(proximal.curvature, length * step.x, predicted)
 
 
-def adapted(layout: Layout, proximal: Proximal, stationarity: Primal) -> Proximal:
+def adapted(layout: Layout, proximal: Proximal, stationarity: Primal, units: Units) -> Proximal:
     """With the curvature that the last move turned out to need."""
     surprise = stationarity - proximal.predicted
     work = surprise * proximal.move
     # A variable that hardly moved was surprised by the others in its block, and is measured by their moves.
     mean_work = layout.block_sums(jnp.abs(work)) / layout.block_sums(jnp.ones_like(work))
-    missed = jnp.abs(surprise) / jnp.maximum(jnp.abs(proximal.move), layout.spread(mean_work) / jnp.abs(surprise))
+    move = jnp.maximum(jnp.abs(proximal.move), layout.spread(mean_work) / jnp.abs(surprise))
+    missed = jnp.abs(surprise) / jnp.maximum(move, Tolerances(move).negligible * units.x)
     missed = jnp.where(layout.spread(layout.block_sums(work) > 0) & jnp.isfinite(missed), missed, 0)
     return proximal._replace(curvature=jnp.maximum(proximal.curvature / FADING, CAUTION * missed))

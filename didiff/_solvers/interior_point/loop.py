@@ -41,7 +41,7 @@ def optimise(
         result = refute(presolved, state, at, residuals, direction)
 
         state = path.advance(program, state, at, direction)
-        state, outcome = polish(presolved, state, at, direction)
+        state, outcome = polish(presolved, state, at, system, direction)
         return choose(program, state, residuals, direction, outcome, result, cold)
 
     first = cold if warm is None else warm_state(program, cold, warm)

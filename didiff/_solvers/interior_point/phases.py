@@ -18,7 +18,7 @@ from ..._loop import replaced, select, when
 from ..._point import Guess
 from ..._solution import Status
 from ..._tolerances import Tolerances
-from .path import TO_BOUNDARY, Direction, cold_start
+from .path import FIRST_GAP, TO_BOUNDARY, Direction, cold_start
 from .polishing import Round, on_face
 from .state import Flag, Iterate, PathProgress, Phase, PolishingProgress, Proximal, Residuals, Result, State
 
@@ -131,7 +131,7 @@ def _after_advance(
     """The progress along the path, and whether to polish now."""
     old, f, whole, exact = state.path, state.units.f, state.phase == Phase.START, program.smoothing == 0
     length, rest = old.length, 1 - old.length
-    gap = direction.gap_after(jnp.where(whole, 0, length)) / f
+    gap = jnp.where(whole & (residuals.gap > 0), FIRST_GAP, direction.gap_after(length) / f)
     if not program.is_quadratic:
         gap /= state.units.balance
     # The residuals of a quadratic problem fall as the step predicts. Those of any other must be seen to be small.
@@ -140,10 +140,11 @@ def _after_advance(
     reached = distance < old.target
     # Once the gap is down to rounding, or no step can be taken, more steps would only do harm.
     closed = (exact & (gap != 0) & (gap < Tolerances(f).eps)) | (length == 0)
-    hand_over = exact & (reached | closed | (old.unpolished >= INTERVAL))
 
     progress = (residuals.distance < old.best / 2) | (f > RESCALED * old.f) | (old.f > RESCALED * f)
     left = jnp.where(whole, 1, rest * old.left)
+    short = jnp.where(program.is_quadratic & (length < SHORT) & (left > EARLY), old.short + 1, 0)
+    hand_over = exact & (reached | closed | (short >= STALL) | (old.unpolished >= INTERVAL))
     primal, dual = (jnp.where(whole, jnp.inf, rest * residual) for residual in (residuals.primal, residuals.dual))
     path = PathProgress(
         target=jnp.where(reached, TIGHTEN * distance, old.target),
@@ -151,7 +152,7 @@ def _after_advance(
         length=length,
         expected=(primal, dual),
         left=left,
-        short=jnp.where(program.is_quadratic & (length < SHORT) & (left > EARLY), old.short + 1, 0),
+        short=short,
         best=jnp.where(progress, residuals.distance, old.best),
         f=jnp.where(progress, f, old.f),
         idle=jnp.where(progress, 0, old.idle) + jnp.where(closed, PATIENCE // ROUNDS, 1),

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from ..._convex.program import Linearisation, Program
-from ..._convex.scaling import Equilibration, Objective, Units, fitted_to_point, largest_within
+from ..._convex.scaling import NEARBY, Equilibration, Objective, Units, fitted_to_point, largest_within
 from ..._loop import select
 from ..._tolerances import Tolerances
 from .line_search import adapted
@@ -19,7 +19,7 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
     """The new state, and whether the last factors can serve again. Polishing keeps the units that it starts with."""
     on_path = state.is_running & ~state.is_polishing
     if state.proximal is not None:
-        proximal = adapted(program.layout, state.proximal, at.stationarity)
+        proximal = adapted(program.layout, state.proximal, at.stationarity, state.units)
         state = state._replace(proximal=select(on_path, proximal, state.proximal))
     moved = jnp.where(state.steps == 0, state.warm, on_path)
     units = select(moved, _refitted(program, state, at), state.units)
@@ -40,7 +40,7 @@ def _refitted(program: Program, state: State, at: Linearisation) -> Units:
     objective = Objective.of(at.gradient, at.jacobian.curvature + added)
     if program.is_quadratic:
         return fitted_to_point(units, objective, at.point.x, program.graph)
-    scaling = Equilibration.of(at.jacobian, program.cones.members, at.point.x)
+    scaling = Equilibration.of(at.jacobian, program.cones.members & (-at.c < NEARBY * units.c), at.point.x)
     units = scaling.swept(units, objective, largest_within(*program.model.box()))
     return fitted_to_point(units, objective, at.point.x, program.graph, OUTLIER)
 
