@@ -66,7 +66,7 @@ def _tangent(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, V
 
 @eqx.filter_custom_vjp
 def reverse_mode(problem: Lowered, found: AbstractOptimum, coupling: AbstractCoupling | None, *, throw: bool) -> Vector:
-    """As `forward_mode`, but the system is factored only in the backward pass."""
+    """As `forward_mode`, but the derivative's equations are set up only in the backward pass."""
     return found.u
 
 

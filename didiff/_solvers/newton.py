@@ -23,7 +23,7 @@ from .root_search import Search, find_root
 class Newton(AbstractSolver):
     """Globalised semismooth Newton on the residuals of all blocks and the coupling conditions.
 
-    It serves blocks of every kind. It finds a root, and cannot tell an infeasible problem from an unbounded one.
+    It serves blocks of every kind. With `KKTBlocks` it finds a root, and cannot tell infeasible from unbounded.
 
     Args:
         tol: the largest residual, relative to the size of its terms. By default 1e-9 in float64 and 1e-5 in float32.

@@ -193,3 +193,10 @@ def test_padding_blocks_add_nothing_to_many_shared_rows():
     data["F"] = data["F"] * np.random.default_rng(0).uniform(0.9, 1.1, (7, 24, 1))
     steps = [dd.solve(workloads.problem(data), mesh=mesh).stats.steps for mesh in (None, line(4))]
     assert steps[0] == steps[1]
+
+
+def test_the_derivative_of_large_blocks_gives_lapack_one_matrix_at_a_time():
+    data, mesh = workloads.allocation(4, n=170), jax.make_mesh((2,), ("blocks",))
+    gradient = jax.grad(lambda q: dd.solve(workloads.problem(data | dict(q=q)), mesh=mesh).x.sum())
+    program = jax.jit(gradient).lower(data["q"]).as_text()
+    assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d+)"', program)) == {"0"}
