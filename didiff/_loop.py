@@ -19,21 +19,21 @@ State = TypeVar("State")
 
 
 def while_loop(
-    unfinished: Callable[[State], Array], body: Callable[[State], State], start: State, data: Float[Array, ""]
+    unfinished: Callable[[State], Array], body: Callable[[State], State], start: State, batched_like: Float[Array, ""]
 ) -> State:
-    """`lax.while_loop`, with the scalars of the state carried as one vector of the dtype of `data`.
+    """`lax.while_loop`, with the scalars of the state carried as one vector of the dtype of `batched_like`.
 
-    The whole start is batched wherever `data` is. Otherwise `vmap` traces the body again each time that it finds more
-    of the state batched. XLA removes the `select`.
+    The whole start is batched wherever that scalar is, whose value is not used. Otherwise `vmap` traces the body again
+    each time that it finds more of the state batched. XLA removes the `select`.
     """
     leaves, structure = jax.tree.flatten(start)
     dtypes = {place: jnp.result_type(leaf) for place, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0}
 
     def pack(state: State) -> tuple[list[Array], Array]:
         leaves = jax.tree.leaves(state)
-        scalars = jnp.zeros(len(dtypes), data.dtype)
+        scalars = jnp.zeros(len(dtypes), batched_like.dtype)
         for slot, place in zip(np.eye(len(dtypes), dtype=bool), dtypes, strict=True):
-            value = lax.broadcast(lax.convert_element_type(leaves[place], data.dtype), slot.shape)
+            value = lax.broadcast(lax.convert_element_type(leaves[place], batched_like.dtype), slot.shape)
             scalars = lax.select(slot, value, scalars)  # A concatenation would not be fused into one kernel.
         return [leaf for place, leaf in enumerate(leaves) if place not in dtypes], scalars
 
@@ -41,9 +41,9 @@ def while_loop(
         leaves = list(carry[0])
         for slot, (place, dtype) in enumerate(dtypes.items()):
             leaves.insert(place, lax.convert_element_type(lax.index_in_dim(carry[1], slot, keepdims=False), dtype))
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
-    either = data > 0
+    either = batched_like > 0
     first = jax.tree.map(lambda leaf: lax.select(either, leaf, leaf), pack(start))
     return unpack(lax.while_loop(lambda c: unfinished(unpack(c)), lambda c: pack(body(unpack(c))), first))
 

@@ -6,7 +6,10 @@ import jax.numpy as jnp
 
 
 class Tolerances:
-    """For the dtype of an array. All are relative: to a quantity's own terms, or to its unit in `_convex/scaling`."""
+    """For the dtype of an array. They are relative to a quantity's own terms, or to its unit in `_convex/scaling`.
+
+    The exception is a constant with no terms beside it, as in a row of zeros, which `data_noise` compares with one.
+    """
 
     def __init__(self, like: Any):
         eps = self.eps = float(jnp.finfo(like.dtype).eps)
@@ -28,7 +31,7 @@ class Tolerances:
         self.balance_range = eps**0.45, eps**-0.12  # keeps the curvature floor above rounding and below the curvature
 
         # The search.
-        self.horizon = eps**-1.75  # a constraint of this compliance affects no step, and is near to what factors can hold
+        self.horizon = eps**-1.75  # a constraint of this compliance affects no step, and would strain the factors
         self.touching = eps**0.35  # the slack at which an outside solver's point is taken to lie on a constraint
         self.stagnant = eps**0.5  # a residual that has stopped falling is worth judging below this
         self.vanishing = eps**0.2  # the share of its unit by which an equation with no terms of its own is judged

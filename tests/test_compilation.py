@@ -66,11 +66,15 @@ def test_other_data_leave_the_static_part_alone(kind):
     assert one == other
 
 
-@pytest.mark.parametrize("name", ["allocation", "chain"])
-def test_program_does_not_grow_with_the_number_of_blocks(name):
+# In the lowered solve and gradient, with a tenth to spare. The time to trace and compile follows their number.
+MOST_OPERATIONS = dict(allocation=5500, chain=8000)
+
+
+@pytest.mark.parametrize("name", MOST_OPERATIONS)
+def test_program_is_small_and_does_not_grow_with_the_number_of_blocks(name):
     def operations(count):
         arrays, graph = workloads.split(workloads.WORKLOADS[name](count))
         gradient = jax.grad(lambda arrays: jnp.sum(dd.solve(workloads.problem(arrays | graph)).x ** 2))
         return jax.jit(gradient).lower(arrays).as_text().count("stablehlo.")
 
-    assert operations(10_000) <= 1.25 * operations(1000)
+    assert operations(10_000) <= min(1.25 * operations(1000), MOST_OPERATIONS[name])

@@ -138,3 +138,13 @@ def test_nearest_points_of_two_thin_triangles(kind):
     )
     assert solution.status.name == "solved"
     close(solution.x[0], [1, 2, 1.008, 2.006], tol=1e-7)
+
+
+@every_method
+@pytest.mark.parametrize("name", ["hyperbola", "Huber"])
+@pytest.mark.parametrize("a", [1e3, -1e6])
+def test_solution_far_along_a_linear_tail(kind, solver, name, a):
+    solution, jacobian = one_block.least_loss(kind, solver, name, a=[a, 0])
+    assert solution.status.name == "solved"
+    close(solution.x[0] - np.array([a, 0]), [1.75 * (name == "Huber"), 0], tol=1e-6)
+    close(jacobian, np.identity(2))

@@ -39,3 +39,14 @@ def test_linear_program_gets_the_barrier_solution_and_its_gradient(kind, mu):
 def test_residual_blocks_refuse_smoothing():
     with pytest.raises((ValueError, TypeError), match="smoothing"):
         dd.solve(trio.plain("kkt"), smoothing=0.1)
+
+
+def test_element_that_is_solved_at_its_warm_start_waits_unchanged_for_its_batch():
+    def x(q, init):
+        box = dd.QPBlocks(dd.Diagonal(np.zeros((1, 1))), q.reshape(1, 1), lower=-1.0, upper=1.0)
+        return dd.solve(dd.Problem(box), init=init, smoothing=0.1).x[0, 0]
+
+    price, none = np.full((1, 1), 0.1), np.zeros((1, 0))
+    centre = dd.Solution(0 * price, dd.Local(0 * price, none, none, price, price), none[0], none[0], *[None] * 4)
+    slopes = jax.jit(jax.vmap(jax.grad(x), (0, None)))(np.array([0.0, 1e3]), centre)
+    close(slopes[0], -1 / (2 * 0.1))

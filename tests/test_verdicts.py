@@ -177,3 +177,50 @@ def test_rounding_in_the_data_is_no_fault(kind, name):
     solution, _ = trio.solve(kind, **changes)
     assert solution.status.name == "solved"
     close(solution.x.ravel(), x)
+
+
+@pytest.mark.parametrize("kind", trio.CONVEX_KINDS)
+def test_ray_of_descent_in_an_infeasible_problem_is_not_called_unbounded(kind):
+    # The third block could fall for ever, but the first two cannot add up to 7.
+    changes = dict(w=[1, 2, 0], c=[0, 0, -1], upper=[1, 1, INF], H=[[1, 0], [1, 0], [0, 0]])
+    assert trio.solve(kind, **changes)[0].status.name == "infeasible"
+
+
+@pytest.mark.parametrize("kind", trio.CONVEX_KINDS)
+def test_huge_variable_does_not_excuse_the_others(kind):
+    changes = dict(w=[1, 2, 0], c=[0, 0, -1], H=[[1, 0], [1, 0], [0, 0]])
+    solution, _ = trio.solve(kind, **changes, upper=[INF, INF, 1e20])
+    assert solution.status.name == "solved"
+    close(solution.x.ravel(), [10 / 3, 11 / 3, 1e20])
+    assert not trio.solve(kind, **changes, upper=[1, 1, 1e20])[0].ok
+
+
+def test_start_on_the_tip_of_a_norm_is_no_fault():
+    solution, _ = solve_with_corner(list(CORNERS).index("norm"), np.array([3.0, 4.0]), np.zeros(2))
+    assert solution.status.name == "solved"
+    close(solution.x[0], [2.4, 3.2])
+
+
+@jax.jit
+def solve_on_positive_half_line(cubic, sharpness, wall):
+    def cost(x, p):
+        return cubic * (2 * (1e18 + x**3) ** (1 / 3) - x) + (1 - cubic) * jnp.sqrt(sharpness + (x - 1) ** 2)
+
+    block = dd.ConvexBlocks(cost, 0.0, np.zeros(1), ineq=lambda x, p: wall * (1 - (x - 1) ** 2), lower=0.0)
+    return dd.solve(dd.Problem(block), throw=False)
+
+
+def test_slope_that_overflows_far_out_proves_no_ray():
+    solution = solve_on_positive_half_line(1.0, 1.0, 0.0)
+    assert solution.status.name == "solved"
+    close(solution.x / 1e6, (2**1.5 - 1) ** (-1 / 3))
+
+
+def test_concave_row_with_no_slope_at_the_start_is_not_called_infeasible():
+    assert solve_on_positive_half_line(0.0, 1.0, 1.0).status.name == "not_convex"
+
+
+def test_sharp_bend_is_no_corner():
+    solution = solve_on_positive_half_line(0.0, 1e-12, 0.0)
+    assert solution.status.name == "solved"
+    close(solution.x, 1)

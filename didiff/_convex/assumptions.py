@@ -1,4 +1,4 @@
-"""Checks that the user's functions are convex and smooth. Only for a quadratic problem are they proofs."""
+"""Checks that the user's functions are convex and smooth. They look at a few points, and so prove nothing."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._loop import select
+from .._loop import select, while_loop
 from .._schur.batched import add_diagonal, diagonal
 from .._schur.convex_factor import Derivatives
 from .._tolerances import Tolerances
@@ -18,7 +18,8 @@ from .program import Linearisation, Program
 from .scaling import Units
 
 INDEFINITE = 1e-4  # relative to the diagonal. Computed covariances are often this far from semidefinite.
-HALVINGS = 8  # of an interval, over which the change in a continuous slope shrinks 256 times
+HALVINGS = 16  # of an interval. A bend that is sharper than what is then left of it counts as a corner.
+BESIDE = 256  # rounding errors: how near to a corner a solution may be
 JUMP = 0.2  # the share of that change which must be left for a corner. A tie takes the mean slope, and so half.
 
 
@@ -73,6 +74,7 @@ class _Bracket(NamedTuple):
     at_low: Array
     at_high: Array
     whole: Array
+    passes: Array
 
 
 def has_corner(program: Program, at: Linearisation, reach: Primal, units: Units) -> Bool[Array, ""]:
@@ -80,24 +82,29 @@ def has_corner(program: Program, at: Linearisation, reach: Primal, units: Units)
     model, layout, (x, y), small = program.model, program.layout, at.point, Tolerances(reach)
     lower, upper = model.box()
     room = jnp.maximum(jnp.minimum(x - lower, upper - x) / 2, 0)
-    line = jnp.clip(reach + 2**HALVINGS * small.eps * irregular(x) * (jnp.abs(x) + units.x), -room, room)
+    line = jnp.clip(reach + BESIDE * small.eps * irregular(x) * (jnp.abs(x) + units.x), -room, room)
+    noise = small.negligible * layout.block_sums(jnp.abs(line) * (jnp.abs(at.gradient) + units.gradient))
 
-    def narrow(count: Array, old: _Bracket) -> _Bracket:
-        """The first two passes take the slope at the ends, and each further one keeps the half where it changes more."""
+    def narrow(old: _Bracket) -> _Bracket:
+        """Two passes take the slope at the ends, and each further one keeps the half where it changes more."""
+        count = old.passes
         # Off centre, since the slope of a norm is undefined at its very tip.
         where = jnp.where(count == 0, old.low, jnp.where(count == 1, old.high, 0.49 * old.low + 0.51 * old.high))
         slope = layout.block_sums(line * model.evaluate(Point(x + layout.spread(where) * line, y)).stationarity)
         upward = (count == 0) | ((count > 1) & (jnp.abs(old.at_high - slope) > jnp.abs(slope - old.at_low)))
         old = old._replace(whole=jnp.where(count == 1, jnp.abs(slope - old.at_low), old.whole))
-        return select(upward, old._replace(low=where, at_low=slope), old._replace(high=where, at_high=slope))
+        new = select(upward, old._replace(low=where, at_low=slope), old._replace(high=where, at_high=slope))
+        return new._replace(passes=count + 1)
+
+    def jumps(bracket: _Bracket) -> Array:
+        return program.graph.any(jnp.abs(bracket.at_high - bracket.at_low) > JUMP * bracket.whole + noise)
 
     ones = jnp.ones(sum(layout.counts), x.dtype)
-    last = lax.fori_loop(0, 2 + HALVINGS, narrow, _Bracket(-ones, ones, ones, ones, ones))
-    noise = small.negligible * layout.block_sums(jnp.abs(line) * (jnp.abs(at.gradient) + units.gradient))
-    jumps = jnp.abs(last.at_high - last.at_low) > JUMP * last.whole + noise
+    first = _Bracket(-ones, ones, ones, ones, ones, jnp.array(0))
+    last = while_loop(lambda old: (old.passes < 2) | (jumps(old) & (old.passes < 2 + HALVINGS)), narrow, first, line[0])
     # Right on the tip of a norm the slope is undefined, though all around it is finite.
     undefined = jnp.isnan(layout.block_sums(at.stationarity)) & jnp.isfinite(last.whole)
-    return program.graph.any(jumps | undefined)
+    return jumps(last) | program.graph.any(undefined)
 
 
 def irregular(like: Primal) -> Primal:

@@ -34,11 +34,12 @@ def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Arra
 def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal) -> Bool[Array, ""]:
     """Whether along it the objective falls for ever and no constraint nears. A feasible problem is then unbounded."""
     layout, graph, cones, noise = program.layout.seldom_run, program.graph, program.cones, Tolerances(ray).data_noise
-    (x, y), far = at.point, at
+    (x, y), far, finite = at.point, at, jnp.array(True)
     if not program.is_quadratic:
         # Convex functions only get steeper along a ray. So it is judged as far out as numbers go.
         reach = float(jnp.finfo(x.dtype).max) ** FAR / graph.max(jnp.abs(ray))
         far = program.evaluate(Point(x + reach * ray, jnp.zeros_like(y)))
+        finite = ~graph.any(~jnp.isfinite(program.model.costs(far.point.x))) & ~graph.any(~jnp.isfinite(far.c))
 
     # The slope must be negative by more than its rounding error, and a quadratic must have no curvature along the ray.
     length, zero = jnp.abs(ray), jnp.zeros_like(x)
@@ -48,4 +49,4 @@ def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal) -> Bool[
 
     change, change_terms = far.jacobian.with_terms(Jacobian.jvp, ray)
     approach = cones.violation(layout.join(change, -ray, ray)) - noise * layout.join(change_terms, length, length)
-    return (slope < 0) & (bent == 0) & (graph.max(approach) == 0)
+    return finite & (slope < 0) & (bent == 0) & (graph.max(approach) == 0)

@@ -58,8 +58,8 @@ class AbstractCone(eqx.Module):
         """That aim, for a step to the path at `mu` that makes up for the product of the predictor's ds and dy."""
 
     @abc.abstractmethod
-    def longest_step(self, pair: Pair, step: Pair) -> Dual:
-        """One over the length at which the step leaves the cone, or at most zero if it never does."""
+    def exit_rate(self, pair: Pair, step: Pair) -> Dual:
+        """One over the longest step that stays in the cone, or at most zero if it never does."""
 
     @abc.abstractmethod
     def active_face(self, pair: Pair, step: Pair) -> Mask:
@@ -104,7 +104,7 @@ class Zero(AbstractCone):
     def aim(self, pair: Pair, mu: Dual, predictor: Pair) -> Dual:
         return jnp.zeros_like(pair.s)
 
-    def longest_step(self, pair: Pair, step: Pair) -> Dual:
+    def exit_rate(self, pair: Pair, step: Pair) -> Dual:
         return jnp.zeros_like(pair.s)
 
     def active_face(self, pair: Pair, step: Pair) -> Mask:
@@ -147,7 +147,7 @@ class Nonnegative(AbstractCone):
     def aim(self, pair: Pair, mu: Dual, predictor: Pair) -> Dual:
         return (mu - predictor.s * predictor.y) / pair.y
 
-    def longest_step(self, pair: Pair, step: Pair) -> Dual:
+    def exit_rate(self, pair: Pair, step: Pair) -> Dual:
         return jnp.maximum(-step.s / pair.s, -step.y / pair.y)
 
     def active_face(self, pair: Pair, step: Pair) -> Mask:
@@ -200,7 +200,7 @@ class Cones(eqx.Module):
     recentred = _by_kind("recentred")
     scaling = _by_kind("scaling")
     aim = _by_kind("aim")
-    longest_step = _by_kind("longest_step")
+    exit_rate = _by_kind("exit_rate")
     active_face = _by_kind("active_face")
     is_misplaced = _by_kind("is_misplaced")
     projected = _by_kind("projected")

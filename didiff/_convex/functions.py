@@ -87,7 +87,7 @@ class Quadratic(AbstractFunctions):
 
 
 class Smooth(AbstractFunctions):
-    """The user's functions, differentiated by JAX. `jit` has each method traced once for all the places that call it."""
+    """The user's functions, differentiated by JAX. `jit` has each method traced once for all its callers."""
 
     family: FunctionFamily
 

@@ -72,7 +72,7 @@ def presolve(problem: Lowered) -> Presolved:
     # A NaN or an infinity in a matrix spoils the count of its nonzeros, or a product.
     spoilt = ~jnp.isfinite(at.gradient + scaling.in_column + scaling.magnitudes.hvp(jnp.ones_like(x)))
     undefined = jnp.where(equality, ~jnp.isfinite(at.c), jnp.isnan(at.c))
-    hopeless = (at.c == jnp.inf) | (empty & (unmet > small.data_noise))
+    hopeless = (at.c == jnp.inf) | (absent & empty & (unmet > small.data_noise))
     crossed, spoilt = graph.reduce([crossed, spoilt])
     undefined, hopeless = graph.reduce([undefined, hopeless])
     fault = first_status(

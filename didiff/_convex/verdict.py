@@ -1,7 +1,8 @@
 """The one test that a point must pass to be called a solution. It sees the problem, the point and `tol`, and no more.
 
 Each equation is compared with the size of its own terms. A point that passes solves exactly a problem whose data
-differ by about that fraction, entry by entry, whatever their units.
+differ by about that fraction, entry by entry, whatever their units. Only a constant that may be rounding error is
+judged by its absolute size.
 """
 
 from typing import NamedTuple

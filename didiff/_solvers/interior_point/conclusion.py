@@ -21,7 +21,7 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
     program, status, errors = presolved.program, end.result.status, end.result.errors
     certified = end.is_polishing & (status == Status.solved)
     at = program.evaluate(select(certified, end.point, end.iterate.point))._replace(
-        jacobian=end.jacobian or presolved.jacobian
+        jacobian=presolved.jacobian if end.jacobian is None else end.jacobian
     )
     x, y = at.point
     if not program.is_quadratic:

@@ -41,9 +41,9 @@ def measure(presolved: Presolved, state: State, at: Linearisation) -> tuple[Stat
 def judge(program: Program, state: State, at: Linearisation, residuals: Residuals, tol: Array, max_steps: int) -> State:
     """Ask for the verdict where the point may be a solution, or where there will be no better one."""
     polishing, has_ray, small = state.polishing, state.result.has_ray, Tolerances(tol)
-    residual, on_path, on_face = residuals.equations, ~state.is_polishing, state.has_solved_for_face
+    residual, on_path, face_holds = residuals.equations, ~state.is_polishing, state.has_solved_for_face
     improving = residual < IMPROVING * polishing.residual
-    settled = on_face & ((residual <= small.exact) | (~improving & (residual <= small.stagnant)))
+    settled = face_holds & ((residual <= small.exact) | (~improving & (residual <= small.stagnant)))
     smoothed = on_path & (program.smoothing > 0) & (residuals.distance <= state.path.target)
     out_of_steps = state.steps >= max_steps
     last = out_of_steps | (state.phase == Phase.LAST)
@@ -51,17 +51,17 @@ def judge(program: Program, state: State, at: Linearisation, residuals: Residual
 
     errors = when(asking, lambda _: verdict.errors(program, at, tol), state.result.errors)
     unbounded = has_ray & (errors.primal <= tol)
-    solved = ~has_ray & (errors.largest <= tol) & (on_path | on_face)
+    solved = ~has_ray & (errors.largest <= tol) & (on_path | face_holds)
     causes = (unbounded, Status.unbounded), (solved, Status.solved), (out_of_steps, Status.out_of_steps)
     status = first_status(*causes, otherwise=Status.numerical_failure)
     result = select(asking, Result(solved | unbounded | last, has_ray, status, errors), state.result)
 
     error = jnp.where(asking, errors.largest, polishing.error)
-    idle = on_face & ~improving & ~(error < IMPROVING * polishing.error)
+    idle = face_holds & ~improving & ~(error < IMPROVING * polishing.error)
     polishing = polishing._replace(
-        residual=jnp.where(on_face, residual, jnp.inf),
+        residual=jnp.where(face_holds, residual, jnp.inf),
         error=error,
-        slow=on_face & ~result.done & (residual > jnp.maximum(SLOW * polishing.residual, small.exact)),
+        slow=face_holds & ~result.done & (residual > jnp.maximum(SLOW * polishing.residual, small.exact)),
         idle=jnp.where(idle, polishing.idle + 1, polishing.idle),
     )
     return state._replace(result=result, polishing=polishing)
@@ -76,13 +76,13 @@ def refute(presolved: Presolved, state: State, at: Linearisation, residuals: Res
         longest = program.graph.max(jnp.abs(step) / unit)
         return jnp.where(jnp.abs(step) > Tolerances(step).negligible * longest * unit, step, 0)
 
-    def check(_: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
+    def check(unproven: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
         (dx, _, dy), (lower, upper) = direction.step, program.model.box()
         ray = leading(jnp.where(jnp.isinf(jnp.where(dx > 0, upper, lower)), dx, 0), units.x)
         y = leading(program.cones.projected(jnp.where(state.active, dy, 0)), units.y)
         return proves_infeasible(program, at, y), is_ray_of_descent(program, at, ray)
 
     suspect = state.is_running & ~state.is_polishing & (residuals.extent > DIVERGING)
-    infeasible, has_ray = when(suspect, check, (jnp.array(False), jnp.array(False)))
+    infeasible, descends = when(suspect, check, (jnp.array(False), jnp.array(False)))
     status = select(infeasible, Status.infeasible, old.status)
-    return old._replace(done=old.done | infeasible, has_ray=old.has_ray | has_ray, status=status)
+    return old._replace(done=old.done | infeasible, has_ray=old.has_ray | descends, status=status)

@@ -46,7 +46,9 @@ def optimise(
 
     first = cold if warm is None else warm_state(program, cold, warm)
     first = first._replace(factors=_blank_factors(presolved, first, constants))
-    end = while_loop(lambda state: anywhere(~state.result.done), iteration, first, presolved.units.f + first.point.x[0])
+    # In a batch, an element that is done runs on with the others. So each stage leaves it alone unless `is_running`.
+    inputs = presolved.units.f + first.point.x[0] + tol + program.smoothing
+    end = while_loop(lambda state: anywhere(state.is_running), iteration, first, batched_like=inputs)
     return conclude(presolved, end, constants)
 
 
@@ -59,7 +61,7 @@ def _factored(state: State, matrix: Matrix, constants: PyTree, needed: Flag) -> 
     """With new factors, if they are needed. Those of the last iteration serve the derivative, and count as no step."""
     factors = when(anywhere(needed), lambda _: _factor(matrix, *_regularisation(state), constants), state.factors)
     steps = jnp.where(needed & state.is_running, state.steps + 1, state.steps)
-    return state._replace(factors=factors, jacobian=state.jacobian and matrix.jacobian, steps=steps)
+    return state._replace(factors=factors, jacobian=None if state.jacobian is None else matrix.jacobian, steps=steps)
 
 
 def _regularisation(state: State) -> tuple[Array, Array | None]:

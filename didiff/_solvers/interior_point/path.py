@@ -28,21 +28,22 @@ class Direction(NamedTuple):
 
     Attributes:
         reach: how many times the step can be taken before a slack or a multiplier leaves its cone.
-        gap: the mean of slack times multiplier, less the smoothing, as a quadratic in the length of the step.
+        gap_polynomial: the mean of slack times multiplier, less the smoothing, as a quadratic in the length of the step.
     """
 
     step: Iterate
     reach: Scalar
-    gap: tuple[Scalar, Scalar, Scalar]
+    gap_polynomial: tuple[Scalar, Scalar, Scalar]
 
     def gap_after(self, length: Scalar) -> Scalar:
-        return self.gap[0] + length * (self.gap[1] + length * self.gap[2])
+        now, slope, bend = self.gap_polynomial
+        return now + length * (slope + length * bend)
 
 
 class _Solves(NamedTuple):
-    """The last direction; and for the next, the gap to aim at and the share of the last one's product to make up for."""
+    """The last direction, the gap that the next aims at, and the share of the last one's product it makes up for."""
 
-    count: Count
+    taken: Count
     direction: Direction
     centring: Scalar
     trust: Scalar
@@ -80,23 +81,24 @@ def direction(program: Program, state: State, at: Linearisation, system: KKTSyst
 
         terms = [units.weight, pair.s * pair.y - program.smoothing, pair.s * dy + ds * pair.y, ds * dy]
         sums = [jnp.where(interior, term, 0) for term in terms]
-        weight, *gap, rate = graph.reduce(sums, [cones.longest_step(pair, Pair(ds, dy))])
-        found = Direction(Iterate(dx, ds, dy), 1 / rate, tuple(part / jnp.maximum(weight, 1) for part in gap))
+        weight, *gap, rate = graph.reduce(sums, [cones.exit_rate(pair, Pair(ds, dy))])
+        now, slope, bend = (part / jnp.maximum(weight, 1) for part in gap)
+        found = Direction(Iterate(dx, ds, dy), 1 / rate, (now, slope, bend))
 
-        length, now = jnp.minimum(found.reach, 1), found.gap[0]
+        length = jnp.minimum(found.reach, 1)
         centring = now * jnp.clip(found.gap_after(length) / now, 0, 1) ** 3
         if not program.is_quadratic:
             worth = graph.dot(jnp.abs(dx), jnp.abs(at.stationarity)) / jnp.maximum(weight, 1)
             centring = jnp.maximum(centring, jnp.minimum(LAG * worth, now))
         trust = jnp.where(state.path.length > RELIABLE, 1, length)
         # In a batch, an element that needs one solve repeats it while the others take two.
-        return _Solves(last.count + 1, found, jnp.where(follows & (now > 0), centring, 0), jnp.where(follows, trust, 0))
+        return _Solves(last.taken + 1, found, jnp.where(follows & (now > 0), centring, 0), jnp.where(follows, trust, 0))
 
     zero, zeros = jnp.zeros_like(units.f), jnp.zeros_like(pair.s)
     solves = jnp.where(state.is_running, jnp.where(follows, 2, 1), 0)
     none = Direction(Iterate(jnp.zeros_like(at.gradient), zeros, zeros), zero, (zero, zero, zero))
     first = _Solves(jnp.array(0), none, zero, zero)
-    return while_loop(lambda last: anywhere(last.count < solves), solve, first, units.f).direction
+    return while_loop(lambda last: anywhere(last.taken < solves), solve, first, units.f).direction
 
 
 def advance(program: Program, state: State, at: Linearisation, direction: Direction) -> State:

@@ -21,7 +21,7 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
     if state.proximal is not None:
         proximal = adapted(program.layout, state.proximal, at.stationarity, state.units)
         state = state._replace(proximal=select(on_path, proximal, state.proximal))
-    moved = jnp.where(state.steps == 0, state.warm, on_path)
+    moved = jnp.where(state.steps == 0, state.warm & state.is_running, on_path)
     units = select(moved, _refitted(program, state, at), state.units)
     units = units._replace(balance=jnp.where(state.is_running, _balance(program, state, residuals), units.balance))
     if not program.is_quadratic:

@@ -42,7 +42,7 @@ class Iterate(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """In units: the largest errors, the largest multiplier or variable, and the mean distance from the end of the path."""
+    """In units: the largest errors, the largest multiplier or variable, and the mean of slack times multiplier."""
 
     primal: Scalar
     dual: Scalar
@@ -129,7 +129,8 @@ class State(NamedTuple):
 
     Attributes:
         point: where the next iteration evaluates: the iterate, or what polishing has made of it.
-        active: the constraints in the linear system. Along the path these are all that are within reach.
+        active: the constraints in the linear system. Along the path these are all that are within reach. A step
+            replaces them with its guess of the active set, which only polishing goes on with.
         iterate: the last point on the path, to which a failed try at polishing returns.
         warm: whether the user's start is still being tried.
         jacobian: at the point that was last evaluated, unless it is constant.
