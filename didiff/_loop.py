@@ -5,6 +5,7 @@ On a CPU the time to compile is about proportional to the number of kernels, and
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -16,6 +17,9 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
 State = TypeVar("State")
+
+# For a function with several callers. Left as calls, these have made jaxlib 0.10.1 export LAPACK routines wrongly.
+traced_once = partial(jax.jit, inline=True)
 
 
 def while_loop(

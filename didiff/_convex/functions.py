@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .._loop import traced_once
 from .._problem.families import AbstractFamily, FunctionFamily
 from .._problem.packing import ravel, stack_rows
 from .._schur.batched import matvec, rmatvec
@@ -87,23 +88,23 @@ class Quadratic(AbstractFunctions):
 
 
 class Smooth(AbstractFunctions):
-    """The user's functions, differentiated by JAX. `jit` has each method traced once for all its callers."""
+    """The user's functions, differentiated by JAX."""
 
     family: FunctionFamily
 
-    @jax.jit
+    @traced_once
     def objective(self, x: Variables) -> Array:
         return self.family.each(self.family.cost, self._inside(x))
 
-    @jax.jit
+    @traced_once
     def constraints(self, x: Variables) -> tuple[Array, Array]:
         return self.family.each(self.family.constraints, self._inside(x))
 
-    @jax.jit
+    @traced_once
     def slopes(self, x: Variables, y: Multipliers) -> tuple[Variables, Variables]:
         return self.family.each(self._slopes, self._inside(x), *y)
 
-    @jax.jit
+    @traced_once
     def derivatives(self, x: Variables, y: Multipliers) -> Derivatives:
         found = self.family.each(self._derivatives, self._inside(x), *y)
         if self.lower is None or self.upper is None:

@@ -7,6 +7,7 @@ The compliance D is slack over multiplier at an interior point, and zero for a c
 A constraint that is not `active` drops out: its row reads -dy * unit = target.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -139,8 +140,13 @@ class KKTSystem(AbstractSystem):
         dy = layout.join(dy, -low * (dx + lower), high * (dx - upper))
         return Point(dx, jnp.where(matrix.active, dy, 0)), dy * matrix.loosest
 
+    def refined_step(self, force: Primal, target: Dual, y: Dual) -> Point:
+        """The same step exactly. Where rows are nearly dependent, one solve goes only a little of the way."""
+        pressure = jnp.maximum(self.elimination.graph.max(jnp.abs(y) / self.matrix.units.y), 1)
+        return self._halves(replace(self, pressure=pressure).refined(join([force, target], fused=True)))
+
     def apply(self, u: Vector, transpose: bool) -> Vector:
-        (jacobian, active, compliance, units), (dx, dy) = self.matrix, self.halves(u)
+        (jacobian, active, compliance, units), (dx, dy) = self.matrix, self._halves(u)
         rows, lower, upper = jacobian.layout.split(jnp.where(active, dy, 0))
         force = jacobian.hvp(dx) + jacobian.vjp(rows) - lower + upper
         change = jacobian.layout.join(jacobian.jvp(dx), -dx, dx) - compliance * dy
@@ -149,12 +155,12 @@ class KKTSystem(AbstractSystem):
     def approximate(self, rhs: Vector, transpose: bool) -> Vector:
         # The multiplier of a rigid bound is its huge stiffness times a difference, which must not be one of rounding.
         # So such a bound moves its variable directly. What that does to the rest is left to the next pass, if any.
-        (jacobian, active, compliance, units), (force, target) = self.matrix, self.halves(rhs)
+        (jacobian, active, compliance, units), (force, target) = self.matrix, self._halves(rhs)
         layout, tight = jacobian.layout.seldom_run, Tolerances(rhs).negligible / self.matrix.curvature
         rigid = active & (compliance < layout.join(jnp.zeros_like(layout.split(target)[0]), tight, tight))
         _, lower, upper = layout.split(jnp.where(rigid, target, 0))
         if self.elimination.coupling.truncated and any(layout.bounded):
-            force, target = self.halves(rhs - self.apply(join([upper - lower, jnp.zeros_like(target)]), transpose))
+            force, target = self._halves(rhs - self.apply(join([upper - lower, jnp.zeros_like(target)]), transpose))
         (dx, dy), _ = self.step(force, jnp.where(active & ~rigid, target, 0), transpose)
         return join([dx + upper - lower, jnp.where(active, dy, -target / units.compliance)])
 
@@ -166,5 +172,5 @@ class KKTSystem(AbstractSystem):
         scale = lax.rsqrt(join([curvature * self.pressure, diagonal], fused=True))
         return scale, scale
 
-    def halves(self, u: Vector) -> Point:
+    def _halves(self, u: Vector) -> Point:
         return Point(*jnp.split(u, [self.matrix.jacobian.layout.variables]))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._loop import restored
+from .._loop import restored, traced_once
 from .._optimum import AbstractOptimum
 from .._point import Guess
 from .._problem.lowering import Lowered
@@ -38,7 +38,7 @@ class ConvexOptimum(AbstractOptimum):
     def point(self, u: Vector) -> Point:
         return Point(*jnp.split(u, [self.program.layout.variables]))
 
-    @jax.jit  # It is traced for its derivatives in the problem and in u.
+    @traced_once
     def residual(self, problem: Lowered, u: Vector) -> Vector:
         x, y = self.point(u)
         at = ConvexModel.of(problem).evaluate(Point(x, jnp.where(self.active, y, 0)))

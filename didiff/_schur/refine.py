@@ -18,7 +18,7 @@ Vector = Float[Array, " size"]
 Operator = Callable[[Vector], Vector]
 
 MAX_PASSES = 60
-PROGRESS, PATIENCE = 0.9, 5  # so many passes may go by without the residual falling by this factor
+PROGRESS, PATIENCE = 0.9, 10  # so many passes may go by without the residual falling by this factor
 PROBING = 4  # plain passes, after which only what is out of range is left of a residual
 
 

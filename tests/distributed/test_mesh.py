@@ -53,13 +53,13 @@ def test_sharded_inputs_give_the_one_device_answer_and_are_not_gathered(chain, d
     assert found[0]["P"].addressable_shards[0].data.shape == (48 // devices, 8, 8)
     assert found[1][0].addressable_shards[0].data.shape == (48 // devices, 8)
 
-    # Every message is a scalar, a vector or the matrix over the 47 coupling rows, or a few boundary rows or terms.
+    # Every message is a scalar, one or two vectors or the matrix over the 47 coupling rows, or a few boundary rows or terms.
     sent = collectives(compiled.as_text())
     assert {one.kind for one in sent} == ({"all-reduce", "collective-permute"} if coupling else {"all-reduce"})
     for one in sent:
         for shape in one.shapes:
-            assert set(shape) <= {1, 47} or np.prod(shape) <= 12, one
-            assert coupling is None or np.prod(shape) <= 47, one
+            assert set(shape) <= {1, 47} or shape == (2, 47) or np.prod(shape) <= 12, one
+            assert coupling is None or np.prod(shape) <= 2 * 47, one
 
 
 def test_a_round_on_a_chain_exchanges_only_boundary_rows_with_neighbours():

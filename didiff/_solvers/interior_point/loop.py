@@ -9,7 +9,7 @@ from ..._convex.kkt import KKTSystem, Matrix
 from ..._convex.optimum import ConvexOptimum
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
-from ..._loop import anywhere, restored, when, while_loop, without
+from ..._loop import anywhere, restored, traced_once, when, while_loop, without
 from ..._schur.coupling.base import AbstractCoupling
 from ..._tolerances import Tolerances
 from . import path
@@ -41,7 +41,7 @@ def optimise(
         result = refute(presolved, state, at, residuals, direction)
 
         state = path.advance(program, state, at, direction)
-        state, outcome = polish(presolved, state, at, system, direction)
+        state, outcome = polish(presolved, state, at, direction)
         return choose(program, state, residuals, direction, outcome, result, cold)
 
     first = cold if warm is None else warm_state(program, cold, warm)
@@ -70,7 +70,7 @@ def _regularisation(state: State) -> tuple[Array, Array | None]:
     return damping, None if state.proximal is None else jnp.where(refined, 0, state.proximal.curvature)
 
 
-@jax.jit
+@traced_once
 def _factor(matrix: Matrix, damping: Array, proximal: Array | None, constants: PyTree) -> PyTree:
     return without(kkt.factor(matrix, damping, proximal, *constants), (matrix.jacobian, constants))
 

@@ -28,7 +28,7 @@ class Direction(NamedTuple):
 
     Attributes:
         reach: how many times the step can be taken before a slack or a multiplier leaves its cone.
-        gap_polynomial: the mean of slack times multiplier, less the smoothing, as a quadratic in the length of the step.
+        gap_polynomial: the mean of slack times multiplier, less the smoothing, in the length of the step.
     """
 
     step: Iterate
@@ -76,7 +76,11 @@ def direction(program: Program, state: State, at: Linearisation, system: KKTSyst
     def solve(last: _Solves) -> _Solves:
         predictor = Pair(last.trust * last.direction.step.s, last.direction.step.y)
         aim = cones.aim(pair, program.smoothing + last.centring * units.weight, predictor)
-        (dx, dy), dc = system.step(-at.stationarity, jnp.where(state.active, -at.c - aim, 0))
+        target = jnp.where(state.active, -at.c - aim, 0)
+        rough, dc = system.step(-at.stationarity, target)
+        dx, dy = when(
+            state.needs_refinement, lambda _: system.refined_step(-at.stationarity, target, at.point.y), rough
+        )
         ds = jnp.where(interior, aim - pair.s - system.matrix.compliance * dy, jnp.where(state.active, 0, -dc))
 
         terms = [units.weight, pair.s * pair.y - program.smoothing, pair.s * dy + ds * pair.y, ds * dy]

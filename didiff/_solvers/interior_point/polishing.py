@@ -4,15 +4,13 @@ Each round solves the equations of the present guess. Inequalities that are then
 with a negative multiplier leave it.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from ..._convex.cones import Pair
 from ..._convex.functions import clearance
-from ..._convex.kkt import KKTSystem
-from ..._convex.layout import Dual, Mask, Primal, join
+from ..._convex.layout import Dual, Mask, Primal
 from ..._convex.model import Point
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
@@ -36,25 +34,13 @@ class Round(NamedTuple):
     astray: Flag
 
 
-def polish(
-    presolved: Presolved, state: State, at: Linearisation, system: KKTSystem, direction: Direction
-) -> tuple[State, Round]:
+def polish(presolved: Presolved, state: State, at: Linearisation, direction: Direction) -> tuple[State, Round]:
     """If polishing, take one step and revise the active set."""
     zero = jnp.zeros_like(direction.reach)
     skipped = state.point, state.active, Round(zero, zero, jnp.array(False))
     polishing = state.is_running & state.is_polishing
-    stuck = polishing & state.polishing.slow & (state.polishing.idle > 0)
-    step = direction.step._replace(**when(stuck, lambda _: _refined(system, at), direction.step.point)._asdict())
-    point, active, outcome = when(polishing, lambda _: _round(presolved, state, at, step), skipped)
+    point, active, outcome = when(polishing, lambda _: _round(presolved, state, at, direction.step), skipped)
     return state._replace(point=point, active=active), outcome
-
-
-def _refined(system: KKTSystem, at: Linearisation) -> Point:
-    """The exact step. Where rows are nearly dependent, each solve with the factors goes only a little of the way."""
-    matrix = system.matrix
-    pressure = jnp.maximum(matrix.jacobian.layout.graph.max(jnp.abs(at.point.y) / matrix.units.y), 1)
-    rhs = join([-at.stationarity, jnp.where(matrix.active, -at.c, 0)], fused=True)
-    return system.halves(replace(system, pressure=pressure).refined(rhs))
 
 
 def _round(presolved: Presolved, state: State, at: Linearisation, step: Iterate) -> tuple[Point, Mask, Round]:

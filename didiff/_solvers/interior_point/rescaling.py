@@ -12,6 +12,7 @@ from .state import Flag, Phase, Residuals, Scalar, State
 OUTLIER = 3  # a variable of more units is in a narrow bend or on a wall, and must not inflate the others' units
 REBALANCING = 30  # the most by which the floor on the curvature moves in one step
 INEXACT = 1.5  # times the residual that an exact step would leave: beyond that the factors are to blame
+GROSS = 1e-3  # an error of this many units is beyond what the floor can mend, so later steps are refined
 HARMLESS = 1e-4  # an error that is this share of the gap does not hold the path up
 
 
@@ -21,6 +22,9 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
     if state.proximal is not None:
         proximal = adapted(program.layout, state.proximal, at.stationarity, state.units)
         state = state._replace(proximal=select(on_path, proximal, state.proximal))
+    else:
+        missed = on_path & (residuals.primal > INEXACT * state.path.expected[0] + GROSS)
+        state = state._replace(path=state.path._replace(inexact=state.path.inexact | missed))
     moved = jnp.where(state.steps == 0, state.warm & state.is_running, on_path)
     units = select(moved, _refitted(program, state, at), state.units)
     units = units._replace(balance=jnp.where(state.is_running, _balance(program, state, residuals), units.balance))

@@ -66,6 +66,7 @@ class PathProgress(NamedTuple):
         unpolished: the steps since it was last tried.
         length: the share of the last step that was taken.
         expected: the primal and dual residuals that this step would have left, had it been exact.
+        inexact: whether a step has ever missed the constraints by far more than that.
         left: the share of the first residuals that no step has removed.
         short: how many of the latest steps got nowhere.
         best: the distance when progress was last made, and `f` the objective's unit then.
@@ -76,6 +77,7 @@ class PathProgress(NamedTuple):
     unpolished: Count
     length: Scalar
     expected: tuple[Scalar, Scalar]
+    inexact: Flag
     left: Scalar
     short: Count
     best: Scalar
@@ -159,6 +161,12 @@ class State(NamedTuple):
     @property
     def has_solved_for_face(self) -> Flag:
         return self.is_polishing & self.polishing.same_face
+
+    @property
+    def needs_refinement(self) -> Flag:
+        """Whether solves with the factors alone have been seen to get nowhere."""
+        stuck = self.polishing.slow & (self.polishing.idle > 0)
+        return self.is_running & (self.path.inexact | stuck)
 
     @property
     def is_running(self) -> Flag:
