@@ -8,6 +8,7 @@ import functools
 import io
 import operator
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -157,8 +158,8 @@ def read_text(path: Path) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def folded(name: str) -> str:
-    """A name without the differences that typing makes: letter case, and spaces or underscores."""
-    return re.sub(r"[\s_]+", " ", name).strip().casefold()
+    """A name without the differences that typing makes: letter case, spaces or underscores, forms of accents."""
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
 
 
 def _records(text: str, delimiter: str) -> list[tuple[int, list[str]]]:

@@ -15,7 +15,7 @@ from didiff.power._units import tonnes_per_mwh
 _IMPLAUSIBLE = 10.0  # t/MWh; the worst lignite plants emit about 1.5
 _NEGLIGIBLE = 0.005  # t/MWh; a thousandth of any fuel's factor is less, and the life cycle of wind has more
 _KINDS = {"generator": "generator", "gen uid": "generator", "carrier": "carrier", "fuel": "carrier", "name": "either"}
-_FACTOR_TITLE = re.compile(r"co2|co₂|emission|factor|[kmgt]wh|^value$")
+_FACTOR_TITLE = re.compile(r"co2|emission|factor|[kmgt]wh|^value$")
 _UNIT_TITLES = ("unit", "units", "uom", "unit of measure")
 _SUMMARY = re.compile(r"((grand |sub ?)?totals?|sum|average|mean):?")
 
@@ -115,7 +115,7 @@ def _from_table(table: Table) -> list[Factor]:
 
 def _is_row_of_units(cells: list[str], column: int, name_columns: Iterable[int]) -> bool:
     unnamed = all(folded(cells[i]).strip("-\N{EN DASH}[]()") in ("", *_UNIT_TITLES, "text") for i in name_columns)
-    return unnamed and re.match(r"[\[(]?[A-Za-z]", cells[column]) is not None
+    return unnamed and re.match(r"[\[(]?([A-Za-z]|-[\])]?$)", cells[column]) is not None
 
 
 def _unit(table: Table, labels: list[str]) -> float | None:

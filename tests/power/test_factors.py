@@ -42,6 +42,7 @@ def factors_from(tmp_path):
         "carrier,Carbon intensity 2030 [tCO2e/MWh_el]\ncoal,1.125\nng,0.4\n",
         "carrier,factor\n,kg/MWh\ncoal,1125\nng,400\n",
         "carrier,t_per_mwh\n-,[t/MWh]\ncoal,1.125\nng,0.4\n",
+        "carrier,t_per_mwh\n,-\ncoal,1.125\nng,0.4\n",
         "carrier,value,unit\ncoal,1.125,t/MWh\nng,400,g CO2 per kWh\n",
         "generator,carrier,t_per_mwh\n,coal,1.125\n,ng,0.9\ngen2,,0.4\n",
     ],

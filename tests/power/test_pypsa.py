@@ -200,6 +200,8 @@ def test_series_are_matched_by_label(read_folder, series):
         ("loads-p_set.csv", ",homes\n2030-01-01 01:00,50\n2030-01-01 02:00,110\n", "line 3: .*not in snapshots.csv"),
         ("loads-p_set.csv", ",homes\n0,50\n0,110\n", "line 3: the snapshot '0' comes twice"),
         ("loads-p_set.csv", ",homes\n0,50\n", "1 rows for 2 snapshots. It lacks '1'"),
+        ("snapshots.csv", ",snapshot\n0,47484\n1,47484.041667\n", "line 3.*count of days"),
+        ("generators.csv", "name,bus\n,town\n", "line 2, column 'name': the name is missing"),
         ("stores-e_set.csv", ",tank\n0,1\n1,1\n", "no stores.csv"),
         ("generators.csv", "name,bus\ntwin,town\ntwin,town\n", "'twin' are listed more than once"),
     ],
@@ -216,3 +218,16 @@ def test_a_bad_folder_names_its_fault(read_folder, name, text, cause):
 def test_series_that_pypsa_would_skip_are_named(read_folder, name, notice):
     with pytest.warns(power.NetworkWarning, match=notice):
         assert_allclose(read_folder(name, ",gas plant\n0,1\n1,0.5\n").generators.capacity, 100)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "notice"),
+    [
+        ("snapshots.csv", ",snapshot,objective,generators\n0,1,3,3\n1,2,3,3\n", "'stores' are not given"),
+        ("snapshots.csv", ",snapshot,weight\n0,1,3\n1,2,3\n", "'weight' are neither times nor weightings"),
+        ("generators.csv", "name,bus,p_nom\nunit,town,N/A\n", "line 2: p_nom is not available, and is taken as 0"),
+    ],
+)
+def test_defaults_that_stand_in_for_data_are_named(read_folder, name, text, notice):
+    with pytest.warns(power.NetworkWarning, match=notice):
+        read_folder(name, text)

@@ -12,6 +12,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from didiff.power._csv import Table, folded, read_table
 from didiff.power._messages import listing, warn
 from didiff.power._readers.pypsa_unmodelled import meant
@@ -32,6 +34,8 @@ def write_plain(folder: Path, scratch: Path, empty_network: Any) -> None:
     defaults = {component.list_name: component.defaults["default"] for component in empty_network.components.values()}
     files = {path.stem.lower(): path for path in sorted(folder.iterdir()) if path.suffix.lower() == ".csv"}
     snapshots = read_table(files["snapshots"], types["snapshots"]) if "snapshots" in files else None
+    if snapshots is not None:
+        _check_snapshots(snapshots)
     labels = _snapshot_labels(snapshots)
     for stem, path in files.items():
         kind, _, attribute = stem.partition("-")
@@ -48,6 +52,18 @@ def write_plain(folder: Path, scratch: Path, empty_network: Any) -> None:
             raise ValueError(f"{path} has series of {kind}, but there is no {kind}.csv beside it.")
         else:
             _write(target, _series_rows(read_table(path, ["snapshot"]), labels))
+
+
+def _check_snapshots(table: Table) -> None:
+    if unknown := [title for title in table.header[1:] if folded(title) not in _TIME_TYPES["snapshots"]]:
+        warn(f"{table.path.name}: the columns {listing(unknown)} are neither times nor weightings, and are not read.")
+    for column in (table.column(title) for title in ("snapshot", "timestep") if table.has(title)):
+        for row, cells in enumerate(table.rows):
+            if re.fullmatch(r"\d{5}[.,]\d*[1-9]\d*", cells[column]):
+                raise ValueError(
+                    f"{table.where(row, column)}: {cells[column]!r} looks like a spreadsheet's count of days. Write "
+                    "YYYY-MM-DD hh:mm."
+                )
 
 
 def _report_stray(path: Path, kinds: Iterable[str]) -> None:
@@ -70,7 +86,14 @@ def _static_rows(table: Table, types: dict[str, type], defaults: Any) -> list[li
     blanks = [str(defaults[title]) if types.get(title) is bool else "" for title in header]
     rows = [[header[column] for column in order]]
     for row in range(len(table.rows)):
+        if not table.rows[row][order[0]]:
+            raise ValueError(f"{table.where(row, order[0])}: the name is missing.")
         rows.append([_cell(table, row, column, types.get(header[column], str)) or blanks[column] for column in order])
+    for title, *cells in zip(*rows, strict=True):
+        default = defaults.get(title, np.nan)
+        if types.get(title) is float and "nan" in cells and not np.isnan(default):
+            line = table.lines[cells.index("nan")]
+            warn(f"{table.path.name}, line {line}: {title} is not available, and is taken as {default:g}.")
     if is_snapshots and header[0] in types:  # PyPSA takes the first column for an index, and would lose its meaning
         rows = [[str(position - 1) if position else "", *cells] for position, cells in enumerate(rows)]
     return rows

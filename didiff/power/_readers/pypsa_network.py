@@ -24,6 +24,7 @@ _RESTRICTIONS = (
     "ramp_limit_up",
     "ramp_limit_down",
 )  # shedding has none
+_WEIGHTINGS = ["objective", "stores", "generators"]
 _UNLIMITED = 100.0  # times the peak demand: such a capacity is a way to write "no limit"
 
 
@@ -72,10 +73,12 @@ def from_pypsa(original: Any, name: str, period: int | None) -> Network:
 
 def _with_impedances(original: Any) -> Any:
     """A copy in which line types are applied and impedances are per unit. A solved model cannot be copied."""
+    if missing := [name for name in _WEIGHTINGS if name not in original.snapshot_weightings]:
+        warn(f"The snapshot weightings {listing(missing)} are not given, and are taken as 1.")
     with quiet_pypsa():
         n = type(original)()
         n.set_snapshots(original.snapshots)
-        n.snapshot_weightings = original.snapshot_weightings.copy()
+        n.snapshot_weightings = original.snapshot_weightings.reindex(columns=_WEIGHTINGS, fill_value=1.0)
         for component in original.components.values():
             twin = n.components[component.list_name]
             twin.static = component.static.copy()
@@ -103,6 +106,8 @@ def _horizon(n: Any, period: int | None) -> Horizon:
             "The snapshot weightings `generators` differ from `objective`, which weighs emissions here as well as cost."
         )
     times = weightings.index.get_level_values(-1)
+    if times.has_duplicates:
+        raise ValueError(f"The snapshots {listing(times[times.duplicated()])} are listed more than once.")
     if times.dtype.kind == "M" and not times.is_monotonic_increasing:
         warn("The snapshots are not in order of time. As in PyPSA, storage and ramps follow the order that they have.")
     return Horizon(weightings, period, periods)
