@@ -15,7 +15,7 @@ import pickle
 import platform
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
 
 import didiff
 
@@ -89,9 +90,24 @@ def _compile(function: Callable[[list[Any]], Any], arrays: list[Any]) -> _Compil
         outline = jax.tree.map(lambda _: 0, result)
         return jax.tree.leaves(result)
 
-    executable = jax.jit(flat).lower(arrays).compile(_compiler_options(sum(array.size for array in arrays)))
+    lowered = jax.jit(flat).lower(arrays)
+    with _without_jax_cache():
+        executable = lowered.compile(_compiler_options(sum(array.size for array in arrays)))
     _log.info("Solving")
     return _Compiled(executable, outline)
+
+
+@contextlib.contextmanager
+def _without_jax_cache() -> Iterator[None]:
+    """A program that came from JAX's own disk cache would be saved without its machine code."""
+    enabled = jax.config.values["jax_enable_compilation_cache"]
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()  # JAX reads that setting only once
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_compilation_cache", enabled)
+        compilation_cache.reset_cache()
 
 
 def _compiler_options(size: int) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from numpy.testing import assert_allclose
 
 from didiff import power
@@ -92,3 +93,20 @@ def test_a_damaged_full_or_unwritable_cache_costs_only_time(kept, tmp_path, monk
     monkeypatch.setattr(_ahead, "_MOST_BYTES", 1.5 * entry.stat().st_size)
     assert kept(np.eye(2), 2) == (4, True)
     assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_program_is_kept_whole_beside_a_cache_of_jax(kept, tmp_path):
+    settings = {"jax_compilation_cache_dir": str(tmp_path / "jax"), "jax_persistent_cache_min_compile_time_secs": 0}
+    before = {name: jax.config.values[name] for name in settings}
+    try:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+        kept(np.eye(2), 1, folder=tmp_path / "first")
+        kept(np.eye(2), 1, folder=tmp_path / "second")  # which JAX's cache could have served
+        assert kept(np.eye(2), 1, folder=tmp_path / "second") == (2, False)
+        assert not list(tmp_path.glob("jax/jit_flat*"))
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
