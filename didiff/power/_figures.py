@@ -11,6 +11,7 @@ from didiff.power._messages import import_extra
 
 _DPI = 100
 _SAME = 1e-6  # t/MWh; rates that differ by less are one rate
+_LEAST_RANGE = 0.1  # t/MWh on the colour bar, so that small differences look small
 _MOST_CARRIERS = 9  # more colours cannot be told apart, so the smallest carriers are drawn as one
 _REST = "all others"
 # The colours that analysts are used to. Each goes to the first carrier that it fits.
@@ -34,7 +35,8 @@ def draw_heat_map(findings: Findings, path: Path) -> None:
     axes = figure.subplots()
     # Behind a congested line a few rates can be many times any generator's, and would wash out all the others.
     low, high = np.percentile(rates, [1, 99])
-    low, high = min(low, 0.0), max(high, low + 0.01, 0.01)
+    margin = max(_LEAST_RANGE - (high - low), 0.0) / 2
+    low, high = low - margin, high + margin
     below, above = rates.min() < low - _SAME, rates.max() > high + _SAME
     extent = 0, len(network.times), len(network.buses) - 0.5, -0.5
     image = axes.imshow(rates.T, aspect="auto", cmap="magma_r", vmin=low, vmax=high, extent=extent)
@@ -89,7 +91,7 @@ def _figure(findings: Findings, height: float) -> Any:
     congestion = findings.congestion()
     if len(findings.network.buses) > 1 and np.ptp(findings.rates, axis=1).max() < _SAME:
         congestion += ", and in each snapshot all buses have the same rate"
-    title = f"Marginal emissions of {findings.network.name} ({findings.method})\n{congestion.capitalize()}"
+    title = f"Marginal emissions of {findings.network.name}: {findings.method}\n{congestion.capitalize()}"
     figure.suptitle(title, fontsize=11, parse_math=False)
     return figure
 
@@ -103,7 +105,7 @@ def _save(figure: Any, path: Path) -> None:
 
 def _draw_mean_and_range(axes: Any, findings: Findings, values: np.ndarray, label: str, colour: str) -> None:
     """The mean over buses, in a band that holds most of them: the extremes would dwarf it."""
-    low, high = np.percentile(values[:, findings.consumers], [5, 95], axis=1, method="nearest")
+    low, high = np.percentile(values[:, findings.grid_buses], [5, 95], axis=1, method="nearest")
     differ = not np.allclose(low, high, rtol=1e-4, atol=_SAME * np.abs(values).max())
     _draw_line(axes, findings.by_hour(values), label=f"{label}, mean by demand" if differ else label, color=colour)
     if differ:

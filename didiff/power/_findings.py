@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from didiff.power._grid import on_islands_with_demand
 from didiff.power._limits import BINDING, room_left
 from didiff.power._marginal import carrier_labels
 from didiff.power._network import Network, is_renewable
@@ -45,9 +46,9 @@ class Findings:
         return np.maximum(np.asarray(self.network.demand), 0.0)
 
     @functools.cached_property
-    def consumers(self) -> np.ndarray:
-        """The buses that ever have demand, or else all. Others may be fuel depots, stores or dead ends."""
-        return np.flatnonzero(self.load.any(axis=0) | ~self.load.any())
+    def grid_buses(self) -> np.ndarray:
+        """Those whose rates and prices are of interest: all, if there is no demand anywhere."""
+        return np.flatnonzero(on_islands_with_demand(self.network) | ~self.load.any())
 
     @functools.cached_property
     def shed(self) -> ByHourAndBus:

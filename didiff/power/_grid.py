@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
@@ -39,6 +39,12 @@ def island_of(buses: int, source: ArrayLike, target: ArrayLike) -> Int[np.ndarra
     ends = np.array([source, target], int)
     adjacency = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(buses, buses))
     return connected_components(adjacency, directed=False)[1]
+
+
+def on_islands_with_demand(network: Network) -> Bool[np.ndarray, " buses"]:
+    """The other buses are fuel depots, stores or dead ends."""
+    island = island_of(len(network.buses), network.lines.source, network.lines.target)
+    return np.isin(island, island[np.any(np.asarray(network.demand) > 0, axis=0)])
 
 
 @functools.lru_cache(maxsize=2)

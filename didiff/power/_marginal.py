@@ -22,6 +22,7 @@ from didiff.power._guess import stored_emissions
 from didiff.power._limits import Limits
 from didiff.power._messages import NO_FACTORS, NetworkWarning, listing, warn
 from didiff.power._network import Network, snapshot_index
+from didiff.power._outcome import report_kinks
 from didiff.power._program import Program, indices
 from didiff.power._result import Dispatch, Solved, Start, solve, solve_with_pullback
 
@@ -114,8 +115,7 @@ def marginal_totals(network: Network, factors: Factors, method: Method, start: S
         program, solved = screened(functools.partial(solve_with_pullback, coupling=method.coupling()), network, start)
     _log.info("Differentiating")
     with jax.enable_x64(True):
-        derivative = _reverse_passes(program, solved.solution, solved.pullback, factors, method.trust())
-    return _checked(solved._replace(pullback=None, derivative=derivative))
+        return _checked(network, _differentiated(program, solved, factors, method))
 
 
 def totals_at_once(
@@ -123,13 +123,17 @@ def totals_at_once(
 ) -> Solved:
     """As `marginal_totals`, by one program that `folder` keeps. `start` may give limits, but no solution."""
     task = functools.partial(AheadOfTime(_solve_and_differentiate, folder), factors=factors, method=method)
-    return _checked(screened(task, network, start).solved)
+    return _checked(network, screened(task, network, start).solved)
 
 
 def _solve_and_differentiate(program: Program, factors: Factors, method: Method, **options: Any) -> Solved:
     solved = solve_with_pullback(program, coupling=method.coupling(), **options)
-    derivative = _reverse_passes(program, solved.solution, solved.pullback, factors, method.trust())
-    return solved._replace(pullback=None, derivative=derivative)
+    return _differentiated(program, solved, factors, method)
+
+
+def _differentiated(program: Program, solved: Solved, factors: Factors, method: Method) -> Solved:
+    derivative, served = _reverse_passes(program, solved.solution, solved.pullback, factors, method.trust())
+    return solved._replace(pullback=None, derivative=derivative, served=served)
 
 
 def static_marginal_emissions(network: Network, *, init: Dispatch | None = None) -> Float[Values, "hours buses"]:
@@ -172,10 +176,10 @@ def emissions_response(
     start = start_of(init, network)
     if under_transformation(network):
         return guarded(task, network, start).derivative
-    return _checked(screened(task, network, start).solved).derivative
+    return _checked(network, screened(task, network, start).solved).derivative
 
 
-def _checked(solved: Solved) -> Solved:
+def _checked(network: Network, solved: Solved) -> Solved:
     derivative = np.array(solved.derivative)
     if not np.isfinite(derivative).all():
         raise RuntimeError(
@@ -187,6 +191,8 @@ def _checked(solved: Solved) -> Solved:
             "The solver could not confirm which limits bind, so these rates may be inaccurate. "
             "A larger `regularization` makes that easier."
         )
+    if solved.served is not None:
+        report_kinks(network, np.asarray(solved.served))
     return solved._replace(derivative=derivative)
 
 
@@ -197,9 +203,12 @@ def _reverse_passes(
     pullback: Callable[[Array], tuple[Array]],
     factors: Factors,
     trust: Values | None,
-) -> Float[Array, "totals hours buses"]:
-    """One pass for each total. Only their right-hand sides differ, so under `vmap` they share one factorisation."""
-    weights = program.network.weights[:, None]
+) -> tuple[Float[Array, "totals hours buses"], Float[Array, "hours buses"] | None]:
+    """One pass for each total, and for exact ones a last pass for all supply, as a check.
+
+    Only their right-hand sides differ, so under `vmap` they share one factorisation.
+    """
+    weights, x, count = program.network.weights[:, None], solution.x, len(factors)
 
     def total(x: Float[Array, "hours n"], factors: Float[Array, "#hours segments"]) -> Array:
         value = jnp.sum(weights * factors * program.split(x).segment)
@@ -210,17 +219,19 @@ def _reverse_passes(
         y = trust * stored_emissions(program, jax.lax.stop_gradient(solution), factors)
         return value + jnp.sum(y * program.storage_balance(x))
 
-    def reverse_pass(factors: Float[Values, "#hours segments"]) -> Float[Array, "hours buses"]:
-        (gradient,) = pullback(jax.grad(total)(solution.x, factors))
-        return gradient / weights
+    of_supply = jax.grad(lambda x: program.network.weights @ program.supply(x))(x)
 
-    batch = max(1, _BATCH_VARIABLES // solution.x.size)
-    if len(factors) == 1:
-        return reverse_pass(factors[0])[None]
-    if len(factors) <= batch:
-        return jax.vmap(reverse_pass)(factors)
-    whole_batches = jnp.pad(factors, ((0, -len(factors) % batch), (0, 0), (0, 0)))  # a remainder would compile apart
-    return jax.lax.map(reverse_pass, whole_batches, batch_size=batch)[: len(factors)]
+    def reverse_pass(number: Array) -> Float[Array, "hours buses"]:
+        of_total = jax.grad(total)(x, jnp.asarray(factors)[jnp.minimum(number, count - 1)])
+        return pullback(jnp.where(number < count, of_total, of_supply))[0] / weights
+
+    passes = count + (trust is None)
+    batch = max(1, _BATCH_VARIABLES // x.size)
+    if passes <= batch:
+        derivatives = jax.vmap(reverse_pass)(jnp.arange(passes))
+    else:  # in whole batches, since a smaller last one would be compiled apart
+        derivatives = jax.lax.map(reverse_pass, jnp.arange(passes + -passes % batch), batch_size=batch)
+    return derivatives[:count], derivatives[count] if trust is None else None
 
 
 @eqx.filter_jit

@@ -3,12 +3,14 @@
 import numpy as np
 
 import didiff as dd
+from didiff.power._grid import on_islands_with_demand
 from didiff.power._messages import listing, warn
 from didiff.power._network import Network
 from didiff.power._program import Variables, scaled
 
 NEGLIGIBLE_POWER = 1e-6  # MW; what a solver leaves of a zero
 _NOTICEABLE_WASTE = 1e-4  # MW; a solution that is not polished leaves more of two zeros than of one
+_UNSERVED = 1e-4  # of one more MWh: far above the error of a derivative
 
 
 def report_oddities(network: Network, x: Variables) -> None:
@@ -18,6 +20,19 @@ def report_oddities(network: Network, x: Variables) -> None:
     both_ways = np.minimum(x.charge, x.discharge) * lossy
     _report_waste(network, both_ways, storage.names, "The storage units {} charge and discharge at once")
     _report_waste(network, _circulating(network, x.link), network.links.names, "The links {} run both ways at once")
+
+
+def report_kinks(network: Network, served: np.ndarray) -> None:
+    """Where one more MWh needs other limits to bind, the derivative keeps the present ones and serves only a part."""
+    hours, buses = np.nonzero((np.abs(served - 1) > _UNSERVED) & on_islands_with_demand(network)[None])
+    if len(hours):
+        warn(
+            f"The dispatch is at a kink in {len(set(hours))} of {len(served)} snapshots "
+            f"({listing(network.times[hour] for hour in hours)}), at the buses "
+            f"{listing(network.buses[bus] for bus in buses)}: limits are met exactly, as capacities that were "
+            "optimised for this demand are. More and less demand have different rates and prices there, and those "
+            "given may be neither. Scale the demand by 0.9999 or 1.0001 to get either side."
+        )
 
 
 def _report_shedding(network: Network, shed: np.ndarray) -> None:

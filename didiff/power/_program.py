@@ -93,6 +93,12 @@ class Program(NamedTuple):
     def flows(self, injection: Float[Array, "hours buses"]) -> Float[Array, "hours lines"]:
         return injection @ self.grid.ptdf.T + self.grid.loop_flow[None]
 
+    def supply(self, x: Float[Array, "hours n"]) -> Float[Array, " hours"]:
+        """The MW that meet demand or are shed, less the losses of links. It always equals the demand."""
+        parts, efficiency = self.split(x), self.network.links.efficiency
+        sources = parts.segment, parts.shed, parts.discharge - parts.charge, (efficiency - 1) * parts.link
+        return jnp.concatenate(sources, axis=1).sum(axis=1)
+
     def storage_balance(self, x: Float[Array, "hours n"]) -> Float[Array, "hours units"]:
         """The left-hand sides of the coupling rows of storage."""
         storage, duration, parts = self.network.storage, self.network.durations[:, None], self.split(x)

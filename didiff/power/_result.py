@@ -55,6 +55,7 @@ class Solved(NamedTuple):
     solution: dd.Solution
     pullback: Any = None  # from the cotangent of `solution.x` to that of demand
     derivative: Any = None
+    served: Any = None  # the derivative of all supply in demand, which is 1 unless the dispatch is at a kink
 
 
 @eqx.filter_jit

@@ -16,13 +16,14 @@ def summary_of(findings: Findings) -> str:
     network, dispatch, weights = findings.network, findings.dispatch, np.asarray(findings.network.weights)
     energy = weights @ findings.load.sum(axis=1)
     low, high = np.percentile(findings.rates, [10, 90])
-    by_bus = np.average(findings.rates, axis=0, weights=weights)[findings.consumers]
+    by_bus = np.average(findings.rates, axis=0, weights=weights)[findings.grid_buses]
+    curtailed = [weights @ power for power in findings.curtailment().values()]
     rows = {
         "Network": f"{network.name}: {counted(len(network.buses), 'bus', 'buses')}, "
         f"{counted(len(network.generators.names), 'generator')}, {counted(len(network.storage.names), 'storage unit')}",
         "Snapshots": f"{len(network.times):,}, from {network.times[0]} to {network.times[-1]}",
         "Demand": f"{energy:,.0f} MWh, of which {weights @ findings.shed.sum(axis=1):,.6g} MWh shed",
-        "Curtailed": f"{sum(weights @ power for power in findings.curtailment().values()):,.0f} MWh of renewables",
+        "Curtailed": f"{sum(curtailed):,.0f} MWh of renewables" if curtailed else "",
         "Cost": _money(float(dispatch.cost)),
         "Prices": _prices(findings),
         "Emissions": f"{dispatch.emissions:,.1f} t CO2",
@@ -30,7 +31,7 @@ def summary_of(findings: Findings) -> str:
         "Marginal rate": f"{low:z.3f} to {high:z.3f} t/MWh (10th to 90th percentile)",
         "Marginal mix": _mix(findings),
         **_ranking("hours", network.times, findings.by_hour(findings.rates), "in every snapshot"),
-        **_ranking("buses", [network.buses[bus] for bus in findings.consumers], by_bus, "at every bus with demand"),
+        **_ranking("buses", [network.buses[bus] for bus in findings.grid_buses], by_bus, "at every bus"),
         "Congested lines": _bottlenecks(findings.congested_lines) or "none: no line reaches its limit",
         "Congested links": _bottlenecks(findings.congested_links),
         "Ramp limits": _bottlenecks(findings.limited_ramps),
@@ -55,9 +56,9 @@ def _prices(findings: Findings) -> str:
     prices = np.asarray(findings.dispatch.prices)
     # Digits below the regularization mean nothing, and would show a price of zero as 0.00371.
     decimals = max(2, int(np.floor(-np.log10(findings.network.regularization))))
-    served = prices[:, findings.consumers]
+    served = prices[:, findings.grid_buses]
     low, high, mean = (f"{price:z,.{decimals}f}" for price in (served.min(), served.max(), findings.overall(prices)))
-    return f"{low} to {high} per MWh at the buses with demand, {mean} weighted by demand"
+    return f"{low} to {high} per MWh, {mean} weighted by demand"
 
 
 def _mix(findings: Findings) -> str:

@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from didiff import power
+from didiff.power import _marginal
+from didiff.power._costs import with_own_prices
 from tests.power.cases import CASE, everything, quietly, two_hours, with_more_demand
 
 
@@ -23,14 +25,14 @@ def test_a_battery_carries_the_night_rate_into_the_day():
     assert_allclose(power.static_marginal_emissions(network), [[1.0], [0.4]], atol=1e-7)
 
 
-def test_the_mix_of_a_battery_by_hand():
+def test_the_mix_of_a_battery_by_hand(monkeypatch):
+    monkeypatch.setattr(_marginal, "_BATCH_VARIABLES", 30)  # two passes at a time, as for a long horizon
     mix = power.marginal_mix(power.read(two_hours()))
     assert list(mix) == ["coal", "gas"]
     assert_allclose(mix["coal"], [[1.0], [1 / 0.81]], atol=1e-7)
     assert_allclose(mix["gas"], 0.0, atol=1e-7)
 
 
-@pytest.mark.filterwarnings("error::didiff.power.NetworkWarning")
 @pytest.mark.parametrize("currency", [1e-5, 1e4])
 @pytest.mark.parametrize("build", [two_hours, everything])
 def test_the_currency_changes_no_dispatch_and_no_rate(build, currency):
@@ -43,6 +45,15 @@ def test_the_currency_changes_no_dispatch_and_no_rate(build, currency):
     scaled = power.read(n)
     assert_allclose(power.dispatch(scaled).generation, power.dispatch(plain).generation, atol=1e-5)
     assert_allclose(power.marginal_emissions(scaled)[:, :4], power.marginal_emissions(plain)[:, :4], atol=1e-6)
+
+
+@pytest.mark.parametrize(("demand", "sides"), [(100.0, [1.0, 0.4]), (200.0, [0.4, 0.0]), (0.0, [1.0])])
+def test_at_a_kink_the_rate_is_that_of_one_side_or_is_warned_about(demand, sides, recwarn):
+    n = two_hours()
+    n.storage_units["p_nom"], n.loads_t.p_set["homes"] = 0.0, [50.0, demand]
+    rate = power.marginal_emissions(power.read(n))[1, 0]
+    warned = any("kink in 1 of 2 snapshots ('2030-01-01 01:00:00')" in str(one.message) for one in recwarn)
+    assert warned or np.isclose(rate, sides).any()
 
 
 def test_costs_in_cents_keep_their_merit_order():
@@ -60,6 +71,13 @@ def test_the_mix_on_rts_gmlc_matches_finite_differences_and_explains_the_rates(d
     base, mix, rates = power.dispatch(network), power.marginal_mix(network), power.marginal_emissions(network)
     assert_allclose(sum(factors[carrier] * share for carrier, share in mix.items()), rates, atol=1e-8)
     assert np.ptp(rates, axis=1).max() > 0.1  # a line is congested
+
+    for currency in (1e-5, 1e4):  # many of its units tie
+        costs = dataclasses.replace(network.segments, cost=currency * network.segments.cost)
+        fees = dataclasses.replace(network.storage, discharge_cost=currency * network.storage.discharge_cost)
+        scaled = with_own_prices(dataclasses.replace(network, segments=costs, storage=fees))
+        assert_allclose(power.dispatch(scaled).generation, base.generation, atol=1e-4)
+        assert_allclose(power.marginal_emissions(scaled), rates, atol=1e-6)
 
     step, compared = 1e-2, 0
     of_carrier = np.equal.outer(list(mix), network.generators.carriers)
