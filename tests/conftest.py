@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ from tests import compiling
 
 os.environ["XLA_FLAGS"] = f"{compiling.QUICK_FLAGS} {os.environ.get('XLA_FLAGS', '')}"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads spin for long when another worker has their core.
+gc.set_threshold(100_000)  # Tracing makes many objects that live long, which the collector would visit over and over.
+jax.config.update("jax_include_full_tracebacks_in_locations", False)  # They take a good part of the time to lower.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)  # for the tests of `mesh=`

@@ -15,7 +15,7 @@ from .kkt import Constants, constant_factors
 from .layout import Dual, Jacobian, Layout, Mask, Primal, join
 from .model import ConvexModel, Point
 from .program import Program
-from .scaling import Equilibration, Objective, Units, fitted_to_data, largest_within
+from .scaling import Equilibration, Objective, Units, fitted_to_data
 from .start import gentle_start
 
 FIRST_REACH = 10  # times 1 + |x|: how far the first step may go along a linear tail
@@ -62,12 +62,11 @@ def presolve(problem: Lowered) -> Presolved:
     c = jnp.where(absent, 0, at.c)
 
     proximal = None if model.is_quadratic else jnp.abs(at.gradient) / (FIRST_REACH * (1 + jnp.abs(x)))
-    objective = Objective.of(at.gradient, jacobian.curvature + (0 if proximal is None else proximal))
-    largest = largest_within(lower, upper)
-    distances = jnp.where(x == 0, jnp.minimum(objective.slope / objective.curvature, largest), jnp.abs(x))
+    objective = Objective.of(at.gradient, jacobian.curvature + (0 if proximal is None else proximal), lower, upper)
+    distances = jnp.where(x == 0, jnp.minimum(objective.slope / objective.curvature, objective.largest), jnp.abs(x))
     distances = jnp.where(objective.curvature > 0, distances, jnp.abs(x))
     to_rows, missed = jnp.where(empty, 0, c), jnp.where(empty, 0, cones.violation(c))
-    units = scaling.units(objective, lambda u: fitted_to_data(u, objective, distances, to_rows, missed, graph), largest)
+    units = scaling.units(objective, lambda u: fitted_to_data(u, objective, distances, to_rows, missed, graph))
 
     # A NaN or an infinity in a matrix spoils the count of its nonzeros, or a product.
     spoilt = ~jnp.isfinite(at.gradient + scaling.in_column + scaling.magnitudes.hvp(jnp.ones_like(x)))

@@ -72,14 +72,18 @@ class Units(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """The size of the objective's slope, and its curvature, in each variable."""
+    """For each variable the size of the objective's slope, its curvature, and the most that the bounds let it be."""
 
     slope: Primal
     curvature: Primal
+    largest: Primal
 
     @classmethod
-    def of(cls, gradient: Primal, curvature: Primal) -> "Objective":
-        return cls(jnp.abs(gradient), jnp.maximum(curvature, 0))
+    def of(cls, gradient: Primal, curvature: Primal, lower: Primal, upper: Primal) -> "Objective":
+        """A variable that is fixed at zero, as padding is, has no part in it."""
+        largest = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+        slope, curvature = (jnp.where(largest > 0, part, 0) for part in (jnp.abs(gradient), jnp.maximum(curvature, 0)))
+        return cls(slope, curvature, largest)
 
     def steepness(self, f: Array | float) -> Primal:
         """One over the distance in which each variable changes the objective by f."""
@@ -109,19 +113,20 @@ class Equilibration(NamedTuple):
         """Fitted: between one for each row, and one for each of its terms."""
         return jnp.maximum(self.in_row / LONG, 1) ** 0.75
 
-    def swept(self, units: Units, objective: Objective, largest: Primal | float = jnp.inf) -> Units:
+    def swept(self, units: Units, objective: Objective) -> Units:
         """One step of Sinkhorn's scaling, toward equal terms in each row. The objective caps the columns."""
         layout, terms_per_unit = self.magnitudes.layout, jnp.sqrt(self.in_row / self.weight)
         shares = self.magnitudes.vjp(jnp.where(self.used, terms_per_unit / layout.split(units.c)[0], 0))
         by_rows = jnp.where(shares > 0, self.in_column / shares, jnp.inf)
         by_objective = 1 / objective.steepness(units.f)
         columns = jnp.where(shares > 0, jnp.minimum(by_rows, EXCESS * by_objective), by_objective)
-        columns = jnp.minimum(jnp.where(jnp.isfinite(columns) & (columns > 0), columns, units.x), largest)
-        rows = self.magnitudes.jvp(columns) / terms_per_unit
+        columns = jnp.where(jnp.isfinite(columns) & (columns > 0), columns, units.x)
+        capped = jnp.minimum(columns, objective.largest)
+        rows, columns = self.magnitudes.jvp(capped) / terms_per_unit, jnp.where(capped > 0, capped, columns)
         rows = layout.join(jnp.where(rows > 0, rows, 1), columns, columns)
         return units._replace(columns=columns, rows=rows, size=jnp.ones_like(units.size))
 
-    def units(self, objective: Objective, fit: Callable[[Units], Units], largest: Primal | float = jnp.inf) -> Units:
+    def units(self, objective: Objective, fit: Callable[[Units], Units]) -> Units:
         """Units from nothing. Scaling leaves their overall size open, so `fit` sets that after each sweep."""
         layout, steepness = self.magnitudes.layout, objective.steepness(1.0)
         (mean,) = layout.graph.reduce([steepness / (len(steepness) * layout.graph.devices)])
@@ -131,8 +136,8 @@ class Equilibration(NamedTuple):
 
         def sweep(index: Array, units: Units) -> Units:
             # No row has a unit yet in the first sweep, which therefore keeps the columns.
-            current = Objective(*(jnp.where(index > 0, part, 0) for part in objective))
-            return fit(self.swept(units, current, largest))
+            slope, curvature = (jnp.where(index > 0, part, 0) for part in (objective.slope, objective.curvature))
+            return fit(self.swept(units, objective._replace(slope=slope, curvature=curvature)))
 
         return lax.fori_loop(0, SWEEPS, sweep, Units(columns, jnp.full_like(weight, jnp.inf), weight, one, one, one))
 
@@ -153,11 +158,6 @@ def fitted_to_data(units: Units, objective: Objective, distances: Primal, c: Dua
     more_logs, more, *energies = graph.reduce([*_logarithm(distances / units.x), *_energies(units, objective)])
     size = jnp.maximum(jnp.exp((logs + more_logs) / jnp.maximum(count + more, 1)), far / jnp.maximum(count, 1))
     return _resized(units, size, *(energy / (len(distances) * graph.devices) for energy in energies))
-
-
-def largest_within(lower: Primal, upper: Primal) -> Primal:
-    """The most that the bounds let a variable's unit be."""
-    return jnp.where(lower < upper, jnp.maximum(-lower, upper), jnp.inf)
 
 
 def _energies(units: Units, objective: Objective) -> list[Primal]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._loop import when
 from .._tolerances import Tolerances
@@ -105,8 +105,13 @@ def _secants(program: Program, at: Linearisation) -> tuple[Evaluation, Primal | 
 def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evaluation, tol: Array) -> Floors:
     """A small share of the units that the objective and the active rows have at this point."""
     layout, graph, x, small = program.layout.seldom_run, program.graph, at.point.x, Tolerances(tol)
-    active: Bool[Array, " constraints"] = program.cones.members & (-at.c <= BINDING * row_terms)
-    objective, scaling = Objective.of(at.gradient, at.jacobian.curvature), Equilibration.of(at.jacobian, active, x)
+    active = program.cones.members & (~program.cones.interior() | (-at.c <= BINDING * row_terms))
+    lower, upper = program.model.box()
+    box = (jnp.where(lower < upper, jnp.inf, bound) for bound in (lower, upper))  # A slack bound has no say.
+    objective, scaling = (
+        Objective.of(at.gradient, at.jacobian.curvature, *box),
+        Equilibration.of(at.jacobian, active, x),
+    )
     units = scaling.units(objective, lambda units: fitted_to_point(units, objective, x, graph))
 
     def floor(unit: Array, constant: Array) -> Array:

@@ -53,7 +53,7 @@ def test_sharded_inputs_give_the_one_device_answer_and_are_not_gathered(chain, d
     assert found[0]["P"].addressable_shards[0].data.shape == (48 // devices, 8, 8)
     assert found[1][0].addressable_shards[0].data.shape == (48 // devices, 8)
 
-    # Every message is a scalar, one or two vectors or the matrix over the 47 coupling rows, or a few boundary rows or terms.
+    # Every message is a scalar, one or two vectors or the matrix over the 47 coupling rows, or a few boundary terms.
     sent = collectives(compiled.as_text())
     assert {one.kind for one in sent} == ({"all-reduce", "collective-permute"} if coupling else {"all-reduce"})
     for one in sent:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from ..._convex.program import Linearisation, Program
-from ..._convex.scaling import NEARBY, Equilibration, Objective, Units, fitted_to_point, largest_within
+from ..._convex.scaling import NEARBY, Equilibration, Objective, Units, fitted_to_point
 from ..._loop import select
 from ..._tolerances import Tolerances
 from .line_search import adapted
@@ -41,11 +41,11 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
 def _refitted(program: Program, state: State, at: Linearisation) -> Units:
     """Units at the size of this point. The proportions of a nonlinear problem change with the point too."""
     units, added = state.units, 0 if state.proximal is None else state.proximal.curvature
-    objective = Objective.of(at.gradient, at.jacobian.curvature + added)
+    objective = Objective.of(at.gradient, at.jacobian.curvature + added, *program.model.box())
     if program.is_quadratic:
         return fitted_to_point(units, objective, at.point.x, program.graph)
     scaling = Equilibration.of(at.jacobian, program.cones.members & (-at.c < NEARBY * units.c), at.point.x)
-    units = scaling.swept(units, objective, largest_within(*program.model.box()))
+    units = scaling.swept(units, objective)
     return fitted_to_point(units, objective, at.point.x, program.graph, OUTLIER)
 
 
