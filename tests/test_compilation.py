@@ -67,7 +67,7 @@ def test_other_data_leave_the_static_part_alone(kind):
 
 
 # In the lowered solve and gradient, with a tenth to spare. The time to trace and compile follows their number.
-MOST_OPERATIONS = dict(allocation=5500, chain=8000)
+MOST_OPERATIONS = dict(allocation=6200, chain=8800)
 
 
 @pytest.mark.parametrize("name", MOST_OPERATIONS)

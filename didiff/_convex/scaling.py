@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._problem.graph import Graph
+from .._tolerances import Tolerances
 from .cones import Pair
 from .layout import Dual, Jacobian, Mask, Primal
 
@@ -153,7 +154,8 @@ def fitted_to_data(units: Units, objective: Objective, distances: Primal, c: Dua
 
     Many tiny ones must not hide that some constraints are far from being met.
     """
-    to_rows = jnp.where((unmet > 0) | (-c < NEARBY * units.c), jnp.abs(c) / units.c, 0)
+    telling = ((unmet > 0) | (-c < NEARBY * units.c)) & (jnp.abs(c) > Tolerances(c).data_noise)
+    to_rows = jnp.where(telling, jnp.abs(c) / units.c, 0)
     logs, count, far = graph.reduce([*_logarithm(to_rows), unmet / units.c])
     more_logs, more, *energies = graph.reduce([*_logarithm(distances / units.x), *_energies(units, objective)])
     size = jnp.maximum(jnp.exp((logs + more_logs) / jnp.maximum(count + more, 1)), far / jnp.maximum(count, 1))

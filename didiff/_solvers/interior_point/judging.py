@@ -51,12 +51,15 @@ def judge(program: Program, state: State, at: Linearisation, residuals: Residual
 
     errors = when(asking, lambda _: verdict.errors(program, at, tol), state.result.errors)
     unbounded = has_ray & (errors.primal <= tol)
-    solved = ~has_ray & (errors.largest <= tol) & (on_path | face_holds)
+    passed = ~has_ray & (errors.largest <= tol) & (on_path | face_holds)
+    # While each step still gains digits, polishing goes on to rounding.
+    gaining = face_holds & ~last & (residual < SLOW * polishing.residual) & (errors.largest > small.exact)
+    solved = passed & ~gaining
     causes = (unbounded, Status.unbounded), (solved, Status.solved), (out_of_steps, Status.out_of_steps)
     status = first_status(*causes, otherwise=Status.numerical_failure)
     result = select(asking, Result(solved | unbounded | last, has_ray, status, errors), state.result)
 
-    error = jnp.where(asking, errors.largest, polishing.error)
+    error = jnp.where(asking & ~passed, errors.largest, polishing.error)
     idle = face_holds & ~improving & ~(error < IMPROVING * polishing.error)
     polishing = polishing._replace(
         residual=jnp.where(face_holds, residual, jnp.inf),

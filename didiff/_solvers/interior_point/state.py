@@ -90,7 +90,7 @@ class PolishingProgress(NamedTuple):
 
     Attributes:
         same_face: whether the last step solved for the present active set, and found no sign wrong.
-        residual: of that set's equations when they were last evaluated, and `error` the verdict on them, if any.
+        residual: of that set's equations when they were last evaluated, and `error` that of a verdict that failed.
         slow: whether that residual fell so little that the factors should be better.
         fewest: the fewest constraints that any round has had to change.
         idle: the rounds that brought no progress.
