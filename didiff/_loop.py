@@ -64,17 +64,20 @@ def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bo
 
 
 def when(condition: Array, update: Callable[[State], State], state: State) -> State:
-    """`update(state)` in place, if the condition holds. Unlike a `cond`, a batch skips it if no element needs it."""
+    """`update(state)` if the condition holds. Unlike with a plain `cond`, a batch skips it if no element needs it."""
+    return lax.cond(anywhere(condition), lambda old: select(condition, update(old), old), lambda old: old, state)
 
-    def once(carry: tuple[Array, State]) -> tuple[Array, State]:
-        return jnp.array(False), update(carry[1])
 
-    return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
+def in_place(condition: Array, update: Callable[[State], State], state: State) -> State:
+    """As `when`, with no copies. It is a loop, so XLA may hoist out of it whatever does not use the state."""
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (condition, state)
+    )[1]
 
 
 def apart(update: Callable[[State], State], state: State) -> State:
     """`update(state)`, not fused with the code around it, so that XLA compiles its kernels once for all its uses."""
-    return when(lax.optimization_barrier(True), update, state)
+    return in_place(lax.optimization_barrier(True), update, state)
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
@@ -86,7 +89,7 @@ def replaced(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """As `select`, but vectors are copied only if the condition holds, and with no kernel to compile."""
     is_vector = jax.tree.map(lambda a, b: a is not b and jnp.ndim(a) > 0, chosen, otherwise)
     (new, new_rest), (old, old_rest) = (eqx.partition(tree, is_vector) for tree in (chosen, otherwise))
-    return eqx.combine(when(condition, lambda _: new, old), select(condition, new_rest, old_rest))
+    return eqx.combine(in_place(condition, lambda _: new, old), select(condition, new_rest, old_rest))
 
 
 @jax.tree_util.register_static

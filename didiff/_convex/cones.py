@@ -148,7 +148,7 @@ class Nonnegative(AbstractCone):
         return (mu - predictor.s * predictor.y) / pair.y
 
     def exit_rate(self, pair: Pair, step: Pair) -> Dual:
-        return jnp.maximum(-step.s / pair.s, -step.y / pair.y)
+        return jnp.maximum(-step.s * pair.y, -step.y * pair.s) / (pair.s * pair.y)
 
     def active_face(self, pair: Pair, step: Pair) -> Mask:
         return step.s * pair.y < step.y * pair.s  # The slack falls faster than the multiplier.

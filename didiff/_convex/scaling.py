@@ -16,12 +16,24 @@ from .._tolerances import Tolerances
 from .cones import Pair
 from .layout import Dual, Jacobian, Mask, Primal
 
-SWEEPS = 5
+SWEEPS = 3
 LONG = 10  # a row with more terms than this weighs more than one constraint
 EXCESS = 10  # the most that its rows may raise a variable's unit above what the objective asks for
 SPREAD = 1e-5  # a slope this far below the mean may be tiny by chance, and says no more about the first units
 NEARBY = 1e3  # a slack of more units than this says nothing about the size of the solution
 SHRINK = 1e-2  # the most that a unit may shrink in one fit, which keeps it above zero where x is zero
+
+
+class _Ratios(NamedTuple):
+    """The proportions of other units. They are kept, since dividing in every step is slow."""
+
+    y: Dual
+    gradient: Primal
+    per_y: Dual
+
+    @classmethod
+    def of(cls, columns: Primal, rows: Dual, weight: Dual) -> "_Ratios":
+        return cls(weight / rows, 1 / columns, rows / weight)
 
 
 class Units(NamedTuple):
@@ -38,6 +50,7 @@ class Units(NamedTuple):
     columns: Primal
     rows: Dual
     weight: Dual
+    ratios: _Ratios
     size: Float[Array, ""]
     f: Float[Array, ""]
     balance: Float[Array, ""]
@@ -52,7 +65,7 @@ class Units(NamedTuple):
 
     @property
     def y(self) -> Dual:
-        return self.f / self.size * (self.weight / self.rows)
+        return self.f / self.size * self.ratios.y
 
     @property
     def pair(self) -> Pair:
@@ -60,16 +73,16 @@ class Units(NamedTuple):
 
     @property
     def gradient(self) -> Primal:
-        return self.f / self.size * (1 / self.columns)
+        return self.f / self.size * self.ratios.gradient
 
     @property
     def curvature(self) -> Primal:
-        return self.gradient * (1 / self.size) * (1 / self.columns)
+        return self.f / self.size / self.size * self.ratios.gradient * self.ratios.gradient
 
     @property
     def compliance(self) -> Dual:
         """Of a slack over its multiplier."""
-        return self.c * (self.size / self.f) * (self.rows / self.weight)
+        return self.size / self.f * self.c * self.ratios.per_y
 
 
 class Objective(NamedTuple):
@@ -125,7 +138,8 @@ class Equilibration(NamedTuple):
         capped = jnp.minimum(columns, objective.largest)
         rows, columns = self.magnitudes.jvp(capped) / terms_per_unit, jnp.where(capped > 0, capped, columns)
         rows = layout.join(jnp.where(rows > 0, rows, 1), columns, columns)
-        return units._replace(columns=columns, rows=rows, size=jnp.ones_like(units.size))
+        ratios = _Ratios.of(columns, rows, units.weight)
+        return units._replace(columns=columns, rows=rows, ratios=ratios, size=jnp.ones_like(units.size))
 
     def units(self, objective: Objective, fit: Callable[[Units], Units]) -> Units:
         """Units from nothing. Scaling leaves their overall size open, so `fit` sets that after each sweep."""
@@ -140,12 +154,17 @@ class Equilibration(NamedTuple):
             slope, curvature = (jnp.where(index > 0, part, 0) for part in (objective.slope, objective.curvature))
             return fit(self.swept(units, objective._replace(slope=slope, curvature=curvature)))
 
-        return lax.fori_loop(0, SWEEPS, sweep, Units(columns, jnp.full_like(weight, jnp.inf), weight, one, one, one))
+        rows = jnp.full_like(weight, jnp.inf)
+        first = Units(columns, rows, weight, _Ratios(rows, columns, rows), size=one, f=one, balance=one)
+        units = lax.fori_loop(0, SWEEPS, sweep, first)
+        return units._replace(ratios=_Ratios.of(units.columns, units.rows, weight))
 
 
 def fitted_to_point(units: Units, objective: Objective, x: Primal, graph: Graph, most: float = jnp.inf) -> Units:
     """The same proportions, at the overall size of a point. No variable counts for more than `most` of its units."""
-    size, *energies = _means(graph, [jnp.minimum(jnp.abs(x) / units.x, most), *_energies(units, objective)])
+    size, *energies = _means(
+        graph, [jnp.minimum(jnp.abs(x) * units.ratios.gradient * (1 / units.size), most), *_energies(units, objective)]
+    )
     return _resized(units, jnp.maximum(size, SHRINK), *energies)
 
 

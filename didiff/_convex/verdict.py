@@ -47,8 +47,11 @@ class Floors(NamedTuple):
     f: Float[Array, ""]
 
 
-def errors(program: Program, at: Linearisation, tol: Array) -> Errors:
-    """The errors of a point whose multipliers are in the dual cones. Any overflow makes them infinite."""
+def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool = True) -> Errors:
+    """The errors of a point whose multipliers are in the dual cones. Any overflow makes them infinite.
+
+    In a batch, an element whose errors are not `wanted` does not make the others wait for its floors.
+    """
     layout, magnitudes, (x, y) = program.layout.seldom_run, at.jacobian.map(jnp.abs), at.point
     size = jnp.abs(x)
     row_terms = layout.join(magnitudes.jvp(size), size, size) + jnp.abs(at.c)
@@ -74,7 +77,9 @@ def errors(program: Program, at: Linearisation, tol: Array) -> Errors:
     # Floors take some work, and only lower the errors. So a point that passes without them is spared it.
     zero = jnp.zeros_like(tol)
     strict = beside(Floors(zero, zero, zero, zero))
-    found = when(~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms, origin, tol)), strict)
+    found = when(
+        wanted & ~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms, origin, tol)), strict
+    )
     if program.is_quadratic:
         return found
     # A slope that is zero because a square overflowed is no stationary point.

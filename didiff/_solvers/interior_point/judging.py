@@ -26,16 +26,14 @@ def measure(presolved: Presolved, state: State, at: Linearisation) -> tuple[Stat
     s, y = jnp.where(state.is_polishing, 0, state.iterate.s), at.point.y
     interior = program.cones.interior() & active
 
-    primal = jnp.where(active, jnp.abs(at.c + s) / (units.c + s), 0)
-    gap = jnp.abs(s * y - mu) / jnp.where(mu > 0, jnp.minimum(mu + s * y, units.f), units.f)
-    sums = [jnp.where(interior, gap, 0), jnp.where(interior, units.weight, 0)]
-    gap, weight, primal, multiplier = graph.reduce(sums, [primal, jnp.abs(y) / units.y])
-    dual, outgrown = graph.reduce(
-        [], [jnp.abs(at.stationarity) / units.gradient, jnp.abs(at.point.x) / presolved.units.x]
-    )
-    return state._replace(active=active), Residuals(
-        primal, dual, jnp.maximum(multiplier, outgrown), gap / jnp.maximum(weight, 1)
-    )
+    primal = jnp.where(active, jnp.abs(at.c + s) / (units.c + Tolerances(s).negligible * s), 0)
+    sums = [jnp.where(interior, jnp.abs(s * y - mu), 0), jnp.where(interior, units.weight, 0)]
+    gap, weight, primal, price = graph.reduce(sums, [primal, jnp.abs(y) * units.ratios.per_y])
+    gap = gap / jnp.maximum(weight, 1) / jnp.where(mu > 0, jnp.minimum(mu, units.f), units.f)
+    sizes = [jnp.abs(at.stationarity) * units.x, jnp.abs(at.point.x) * presolved.units.ratios.gradient]
+    dual, outgrown = graph.reduce([], sizes)
+    extent = jnp.maximum(price * units.size / units.f, outgrown / presolved.units.size)
+    return state._replace(active=active), Residuals(primal, dual / units.f, extent, gap)
 
 
 def judge(program: Program, state: State, at: Linearisation, residuals: Residuals, tol: Array, max_steps: int) -> State:
@@ -49,7 +47,7 @@ def judge(program: Program, state: State, at: Linearisation, residuals: Residual
     last = out_of_steps | (state.phase == Phase.LAST)
     asking = state.is_running & (settled | smoothed | last | has_ray)
 
-    errors = when(asking, lambda _: verdict.errors(program, at, tol), state.result.errors)
+    errors = when(asking, lambda _: verdict.errors(program, at, tol, asking), state.result.errors)
     unbounded = has_ray & (errors.primal <= tol)
     passed = ~has_ray & (errors.largest <= tol) & (on_path | face_holds)
     # While each step still gains digits, polishing goes on to rounding.

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._convex import kkt
@@ -9,7 +10,7 @@ from ..._convex.kkt import KKTSystem, Matrix
 from ..._convex.optimum import ConvexOptimum
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
-from ..._loop import anywhere, restored, traced_once, when, while_loop, without
+from ..._loop import anywhere, restored, traced_once, while_loop, without
 from ..._schur.coupling.base import AbstractCoupling
 from ..._tolerances import Tolerances
 from . import path
@@ -32,7 +33,7 @@ def optimise(
         at = program.evaluate(state.point, without_objective=state.result.has_ray)
         state, residuals = measure(presolved, state, at)
         state = judge(program, state, at, residuals, tol, max_steps)
-        state, reusable = rescale(program, state, at, residuals)
+        state, residuals, reusable = rescale(program, state, at, residuals)
 
         matrix = _matrix(program, state, at)
         state = _factored(state, matrix, constants, needed=~reusable)
@@ -59,7 +60,9 @@ def _matrix(program: Program, state: State, at: Linearisation) -> Matrix:
 
 def _factored(state: State, matrix: Matrix, constants: PyTree, needed: Flag) -> State:
     """With new factors, if they are needed. Those of the last iteration serve the derivative, and count as no step."""
-    factors = when(anywhere(needed), lambda _: _factor(matrix, *_regularisation(state), constants), state.factors)
+    factors = lax.cond(
+        anywhere(needed), lambda: _factor(matrix, *_regularisation(state), constants), lambda: state.factors
+    )
     steps = jnp.where(needed & state.is_running, state.steps + 1, state.steps)
     return state._replace(factors=factors, jacobian=None if state.jacobian is None else matrix.jacobian, steps=steps)
 

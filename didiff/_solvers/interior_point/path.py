@@ -12,7 +12,7 @@ from ..._convex.layout import Mask
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._convex.verdict import is_constant
-from ..._loop import anywhere, select, when, while_loop
+from ..._loop import anywhere, in_place, select, when, while_loop
 from ..._tolerances import Tolerances
 from .line_search import shortened
 from .state import Count, Iterate, Phase, Scalar, State
@@ -113,7 +113,8 @@ def advance(program: Program, state: State, at: Linearisation, direction: Direct
     if proximal is not None:
         length, proximal = when(stepping, lambda pair: shortened(program, at, old, step, *pair), (length, proximal))
 
-    def moved(_: tuple[Iterate, Mask]) -> tuple[Iterate, Mask]:
+    def moved(before: tuple[Iterate, Mask]) -> tuple[Iterate, Mask]:
+        old = before[0]
         x, *pair = (value + length * change for value, change in zip(old, step, strict=True))
         # Constraints that are out of reach keep to the path unseen, and so are ready when the iterate comes near.
         mu = program.smoothing + jnp.where(whole, units.f, jnp.abs(direction.gap_after(length))) * units.weight
@@ -121,9 +122,9 @@ def advance(program: Program, state: State, at: Linearisation, direction: Direct
         return Iterate(x, *pair), cones.active_face(old.pair, step.pair)
 
     # A direction that is not finite has the length zero.
-    iterate, face = when(stepping & (length > 0), moved, (old, state.active))
+    iterate, face = in_place(stepping & (length > 0), moved, (old, state.active))
     if program.is_quadratic:
-        iterate = Iterate(iterate.x, *when(stepping & whole, partial(_recentred, program, state), iterate.pair))
+        iterate = Iterate(iterate.x, *in_place(stepping & whole, partial(_recentred, program, state), iterate.pair))
     path = state.path._replace(length=jnp.where(stepping, length, state.path.length))
     return state._replace(iterate=iterate, active=face, proximal=proximal, path=path)
 

@@ -14,7 +14,7 @@ from ..._convex.model import Point
 from ..._convex.presolve import Presolved
 from ..._convex.program import Program
 from ..._convex.verdict import Errors
-from ..._loop import replaced, select, when
+from ..._loop import in_place, replaced, select
 from ..._point import Guess
 from ..._solution import Status
 from ..._tolerances import Tolerances
@@ -122,7 +122,7 @@ def choose(
     state = replaced(restart, cold._replace(**kept), state)
 
     point = replaced(running & ~(was_polishing & state.is_polishing), state.iterate.point, state.point)
-    point, active = when(running & state.is_polishing, lambda pair: on_face(program, *pair), (point, state.active))
+    point, active = in_place(running & state.is_polishing, lambda pair: on_face(program, *pair), (point, state.active))
     return state._replace(point=point, active=active, result=result)
 
 

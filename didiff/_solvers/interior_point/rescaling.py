@@ -16,8 +16,8 @@ GROSS = 1e-3  # an error of this many units is beyond what the floor can mend, s
 HARMLESS = 1e-4  # an error that is this share of the gap does not hold the path up
 
 
-def rescale(program: Program, state: State, at: Linearisation, residuals: Residuals) -> tuple[State, Flag]:
-    """The new state, and whether the last factors can serve again. Polishing keeps the units that it starts with."""
+def rescale(program: Program, state: State, at: Linearisation, residuals: Residuals) -> tuple[State, Residuals, Flag]:
+    """The new state, the residuals in its units, and whether the last factors can serve again."""
     on_path = state.is_running & ~state.is_polishing
     if state.proximal is not None:
         proximal = adapted(program.layout, state.proximal, at.stationarity, state.units)
@@ -25,6 +25,7 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
     else:
         missed = on_path & (residuals.primal > INEXACT * state.path.expected[0] + GROSS)
         state = state._replace(path=state.path._replace(inexact=state.path.inexact | missed))
+    # Polishing keeps the units that it starts with.
     moved = jnp.where(state.steps == 0, state.warm & state.is_running, on_path)
     units = select(moved, _refitted(program, state, at), state.units)
     units = units._replace(balance=jnp.where(state.is_running, _balance(program, state, residuals), units.balance))
@@ -35,7 +36,14 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
             program.graph.mean(jnp.abs(at.gradient) * units.x) / units.f, Tolerances(at.c).balance_range[0], 1
         )
         units = units._replace(balance=jnp.where(on_path, by_slope, units.balance))
-    return state._replace(units=units), program.is_quadratic & state.has_solved_for_face & ~state.polishing.slow
+    growth, f_growth = units.size / state.units.size, units.f / state.units.f
+    if program.is_quadratic:
+        residuals = residuals._replace(primal=residuals.primal / growth, dual=residuals.dual * growth / f_growth)
+    return (
+        state._replace(units=units),
+        residuals,
+        program.is_quadratic & state.has_solved_for_face & ~state.polishing.slow,
+    )
 
 
 def _refitted(program: Program, state: State, at: Linearisation) -> Units:
