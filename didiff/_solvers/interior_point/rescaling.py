@@ -25,8 +25,10 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
     else:
         missed = on_path & (residuals.primal > INEXACT * state.path.expected[0] + GROSS)
         state = state._replace(path=state.path._replace(inexact=state.path.inexact | missed))
-    # Polishing keeps the units that it starts with.
-    moved = jnp.where(state.steps == 0, state.warm & state.is_running, on_path)
+    # Polishing keeps the units that it starts with, unless it can leave the curvature behind that they were fitted to:
+    # the derivative needs factors in the units of the solution.
+    follows = on_path if program.is_quadratic else on_path | (state.is_running & state.has_solved_for_face)
+    moved = jnp.where(state.steps == 0, state.warm & state.is_running, follows)
     units = select(moved, _refitted(program, state, at), state.units)
     units = units._replace(balance=jnp.where(state.is_running, _balance(program, state, residuals), units.balance))
     if not program.is_quadratic:
@@ -35,7 +37,7 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
         by_slope = jnp.clip(
             program.graph.mean(jnp.abs(at.gradient) * units.x) / units.f, Tolerances(at.c).balance_range[0], 1
         )
-        units = units._replace(balance=jnp.where(on_path, by_slope, units.balance))
+        units = units._replace(balance=jnp.where(follows, by_slope, units.balance))
     growth, f_growth = units.size / state.units.size, units.f / state.units.f
     if program.is_quadratic:
         residuals = residuals._replace(primal=residuals.primal / growth, dual=residuals.dual * growth / f_growth)
@@ -48,7 +50,7 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
 
 def _refitted(program: Program, state: State, at: Linearisation) -> Units:
     """Units at the size of this point. The proportions of a nonlinear problem change with the point too."""
-    units, added = state.units, 0 if state.proximal is None else state.proximal.curvature
+    units, added = state.units, 0 if state.proximal is None else jnp.where(state.is_polishing, 0, state.proximal.curvature)
     objective = Objective.of(at.gradient, at.jacobian.curvature + added, *program.model.box())
     if program.is_quadratic:
         return fitted_to_point(units, objective, at.point.x, program.graph)
