@@ -104,3 +104,10 @@ def test_slice_of_the_smooth_soak(dtype):
     outcomes = smooth_soak.run(range(400), dtype, ["dense"])
     assert {outcome.instance.kind for outcome in outcomes} == set(smooth_problems.KINDS)
     assert smooth_soak.report(dtype, outcomes, listed=10), "the report names the seeds"
+
+
+def test_gradient_when_polishing_leaves_a_steep_wall_behind():
+    # The path ends beside the wall of -log or -sqrt, whose curvature makes the objective's unit far too large.
+    for outcome in smooth_soak.run([4962, 15902, 19998], "float32", ["dense"]):
+        assert outcome.status == "solved"
+        assert outcome.finite and not outcome.wrong, str(outcome)

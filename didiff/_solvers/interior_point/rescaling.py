@@ -50,7 +50,8 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
 
 def _refitted(program: Program, state: State, at: Linearisation) -> Units:
     """Units at the size of this point. The proportions of a nonlinear problem change with the point too."""
-    units, added = state.units, 0 if state.proximal is None else jnp.where(state.is_polishing, 0, state.proximal.curvature)
+    units = state.units
+    added = 0 if state.proximal is None else jnp.where(state.is_polishing, 0, state.proximal.curvature)
     objective = Objective.of(at.gradient, at.jacobian.curvature + added, *program.model.box())
     if program.is_quadratic:
         return fitted_to_point(units, objective, at.point.x, program.graph)
