@@ -62,7 +62,15 @@ def test_sharded_inputs_give_the_one_device_answer_and_are_not_gathered(chain, d
             assert coupling is None or np.prod(shape) <= 2 * 47, one
 
 
-def test_a_round_on_a_chain_exchanges_only_boundary_rows_with_neighbours():
+@pytest.fixture
+def scoped_names():
+    """`in_loop` is read from an operation's name, which has its scopes only with full tracebacks."""
+    jax.config.update("jax_include_full_tracebacks_in_locations", True)
+    yield
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
+
+
+def test_a_round_on_a_chain_exchanges_only_boundary_rows_with_neighbours(scoped_names):
     system, _, rhs = random_system(workloads.chain_rows(40))
 
     def rounds(system, rhs):
