@@ -24,8 +24,8 @@ _COMPARISONS = {"lt", "le", "gt", "ge"}
 _SMOOTH_ENOUGH = {"complementarity", "hypot"}
 # All that a function such as `relu` consists of.
 _CLIPS = {"custom_jvp_call", "jit", "max", "min", "broadcast_in_dim", "convert_element_type"}
-# What is known of a value. A test compares something that varies.
-_FIXED, _VARIES, _TEST = range(3)
+# What is known of a value. A test compares something that varies, and a jump is a choice among constants.
+_FIXED, _VARIES, _TEST, _JUMPS = range(4)
 
 
 class _Value(NamedTuple):
@@ -52,6 +52,8 @@ def _apply(equation: JaxprEqn, operands: list[_Value], radius: Array) -> list[_V
     args, true_args = [operand.rounded for operand in operands], [operand.exact for operand in operands]
     exact = bind(equation, true_args)
     results = exact if all(map(operator.is_, args, true_args)) else bind(equation, args)
+    if varies and name == "select_n" and all(case.kind in (_FIXED, _JUMPS) for case in operands[1:]):
+        return [_Value(results[0], exact[0], _JUMPS)]  # No corner: rounding would only bend the constants.
     tested = varies and operands[0].kind == _TEST
     if varies and name in ("max", "min", "select_n") and jnp.issubdtype(exact[0].dtype, jnp.floating):
         if name != "select_n":
