@@ -133,18 +133,7 @@ def report(dtype: str, outcomes: list[Outcome], listed: int) -> bool:
     groups = {feature: [o for o in solvable if feature in o.instance.facts()] for feature in features}
     groups["no disguise"] = [o for o in solvable if not o.instance.traits]
     soak_report.table(f"Smooth soak in {dtype}", groups | {"**all solvable**": solvable} | by_kind)
-
-    forbidden = {
-        "NaN": [o for o in outcomes if not o.finite],
-        "wrong but ok": [o for o in outcomes if o.wrong],
-        "falsely infeasible or unbounded": [
-            o for o in outcomes if o.status in ("infeasible", "unbounded") and o.instance.kind == "solvable"
-        ],
-    }
-    unsolved = [o for o in solvable if o.status != "solved"]
-    unnamed = [o for o in outcomes if o.instance.kind not in ("solvable", o.status)]
-    soak_report.list_failures(forbidden | {"solvable but not ok": unsolved, "cause not named": unnamed}, listed)
-    return len(unsolved) <= (1 - LIMITS[dtype].share_ok) * len(solvable) and not any(forbidden.values())
+    return soak_report.passed(outcomes, LIMITS[dtype], listed)
 
 
 def main() -> None:

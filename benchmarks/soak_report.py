@@ -1,4 +1,4 @@
-"""What the two soaks share: their limits, their command line, and their report."""
+"""What the soaks share: their limits, their command line, and their report."""
 
 import argparse
 from collections import Counter
@@ -77,6 +77,22 @@ def list_failures(failures: dict[str, list[Outcome]], listed: int) -> None:
         print(f"- {title}: {len(failed)}")
         for outcome in failed[:listed]:
             print(f"  - {outcome}")
+
+
+def passed(outcomes: list[Outcome], limits: Limits, listed: int) -> bool:
+    """List the failures among planted problems, whose `kind` is "solvable" or the status that they should get."""
+    solvable = [o for o in outcomes if o.instance.kind == "solvable"]
+    forbidden = {
+        "NaN": [o for o in outcomes if not o.finite],
+        "wrong but ok": [o for o in outcomes if o.wrong],
+        "falsely infeasible or unbounded": [
+            o for o in outcomes if o.status in ("infeasible", "unbounded") and o.instance.kind == "solvable"
+        ],
+    }
+    unsolved = [o for o in solvable if o.status != "solved"]
+    unnamed = [o for o in outcomes if o.instance.kind not in ("solvable", o.status)]
+    list_failures(forbidden | {"solvable but not ok": unsolved, "cause not named": unnamed}, listed)
+    return len(unsolved) <= (1 - limits.share_ok) * len(solvable) and not any(forbidden.values())
 
 
 def command_line(description: str, shapes: Iterable[str], count: int) -> argparse.ArgumentParser:
