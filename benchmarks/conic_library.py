@@ -19,6 +19,7 @@ import didiff as dd
 from benchmarks import conic_faces, maros_meszaros, tables
 from benchmarks.conic_files import FormatError, read_cbf, read_sdpa
 from benchmarks.conic_form import Conic
+from benchmarks.options import check_names
 
 FORMATS = {"cblib": (".cbf.gz", read_cbf), "sdplib": (".dat-s", read_sdpa)}
 TOO_LARGE = ("chainsing_1000_1",)  # for one dense block
@@ -92,8 +93,7 @@ def main() -> None:
     data = Path(os.environ["DIDIFF_DATA"])
     try:
         known = [name for name in catalogue(data) if name not in TOO_LARGE]
-        if unknown := sorted(set(names) - set(known)):
-            parser.error(f"{', '.join(unknown)}: not among {', '.join(known)}")
+        check_names(parser, names, known)
         instances = [load(data, name) for name in names or known]
     except (OSError, FormatError) as error:
         parser.error(str(error))

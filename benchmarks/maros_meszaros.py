@@ -17,6 +17,7 @@ from scipy import io, sparse
 
 import didiff as dd
 from benchmarks import statuses, tables, workloads
+from benchmarks.options import check_names
 
 # The files write infinity as 1e20, and one of them as a little less.
 INFINITY = 9e19
@@ -104,8 +105,7 @@ def main() -> None:
         parser.error("set DIDIFF_DATA to the folder that holds maros-meszaros/")
     folder = Path(os.environ["DIDIFF_DATA"]) / "maros-meszaros"
     known = list(catalogue(folder))
-    if unknown := sorted(set(names) - set(known)):
-        parser.error(f"{', '.join(unknown)}: not among {', '.join(known)}")
+    check_names(parser, names, known)
     jax.config.update("jax_enable_x64", True)
 
     verdicts = []

@@ -88,3 +88,23 @@ def report(problem: str, entries: dict[str, Entry], exact: reference.Reference) 
         tables.row(
             problem, name, f"{1e3 * entry.median:.1f}", f"{entry.median / base:.2f}", *errors, f"{entry.first:.1f}"
         )
+
+
+def program_bytes(entry: Entry) -> int:
+    memory = entry.run.executable.memory_analysis()
+    return memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+
+def growth_header() -> None:
+    columns = "Time (ms)", "Time ratio", "Memory (MB)", "Memory ratio", "Gradient error", "Compilation (s)"
+    tables.header("Ten times the blocks", "Problem", "Blocks", *columns)
+
+
+def report_growth(problem: str, entries: dict[int, Entry], exact: dict[int, reference.Reference]) -> None:
+    """didiff's time and memory for each number of blocks, and their ratios to those for the least."""
+    smaller = entries[min(entries)]
+    for count, entry in entries.items():
+        times = f"{1e3 * entry.median:.1f}", f"{entry.median / smaller.median:.1f}"
+        memory = f"{program_bytes(entry) / 1e6:.1f}", f"{program_bytes(entry) / program_bytes(smaller):.1f}"
+        miss = error(entry.gradient, exact[count].gradient)
+        tables.row(problem, count, *times, *memory, miss, f"{entry.first - entry.median:.1f}")

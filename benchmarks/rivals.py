@@ -12,17 +12,12 @@ import jax
 import moreau
 import moreau.jax
 import numpy as np
-import qpax
 from cvxpylayers.jax import CvxpyLayer
 from scipy import sparse
 
 from benchmarks import reference, workloads
 from benchmarks.race import Run, compiled
 from benchmarks.workloads import Central, Data
-
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
-    import jaxopt
 
 
 def _problems(data: Data) -> list[Central]:
@@ -86,6 +81,16 @@ def moreau_layer(data: Data, w: np.ndarray) -> Run:
     return run
 
 
+def pulled_back(layer: CvxpyLayer, q: np.ndarray, w: np.ndarray) -> Run:
+    costs, weights = jax.device_put((q, w))
+
+    def run() -> tuple[jax.Array, jax.Array]:
+        x, pull_back = jax.vjp(lambda q: layer(q)[0], costs)
+        return x, pull_back(weights)[0]
+
+    return run
+
+
 def cvxpylayers_layer(data: Data, w: np.ndarray) -> Run:
     """Through diffcp, its default, with Clarabel inside. That cannot be jitted."""
     qp, P = _first(data), data["P"]
@@ -95,13 +100,7 @@ def cvxpylayers_layer(data: Data, w: np.ndarray) -> Run:
     constraints = [G @ x <= h, *([qp.A @ x == qp.b] if len(qp.b) else [])]
     problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(root @ x) / 2 + q @ x), constraints)
     layer = CvxpyLayer(problem, [q], [x], solver_args={"solve_method": "Clarabel"})
-    costs, weights = jax.device_put((_flat(data["q"]), _flat(w)))
-
-    def run() -> tuple[jax.Array, jax.Array]:
-        x, pull_back = jax.vjp(lambda q: layer(q)[0], costs)
-        return x, pull_back(weights)[0]
-
-    return run
+    return pulled_back(layer, _flat(data["q"]), _flat(w))
 
 
 def _dense_layer(solve: Callable, data: Data, w: np.ndarray) -> Run:
@@ -112,6 +111,7 @@ def _dense_layer(solve: Callable, data: Data, w: np.ndarray) -> Run:
 
 def qpax_layer(data: Data, w: np.ndarray) -> Run:
     """By default qpax smooths its gradient on purpose. A small `target_kappa` asks for the exact one."""
+    import qpax  # here, so that the conic benchmarks run without it
 
     def solve(q, P, A, b, G, h):
         return qpax.solve_qp_primal(P, q, A, b, G, h, solver_tol=1e-9, target_kappa=1e-9)
@@ -121,6 +121,10 @@ def qpax_layer(data: Data, w: np.ndarray) -> Run:
 
 def jaxopt_layer(data: Data, w: np.ndarray) -> Run:
     """Its OSQP, with LU factors forward. The backward pass keeps the default iterations, as LU gives NaN there."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
+        import jaxopt
+
     solver = jaxopt.OSQP(tol=1e-6, eq_qp_solve="lu")
 
     def solve(q, P, A, b, G, h):

@@ -122,25 +122,14 @@ def convex(names: list[str], quick: bool) -> None:
     compare("log utility", solvers, data, w, log_utility.exact(data, w))
 
 
-def program_bytes(entry: Entry) -> int:
-    memory = entry.run.executable.memory_analysis()
-    return memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
-
-
 def scaling(names: list[str], quick: bool) -> None:
     """Ten times the blocks. Memory is that of the compiled program: its arguments, buffers and results."""
-    columns = "Time (ms)", "Time ratio", "Memory (MB)", "Memory ratio", "Gradient error", "Compilation (s)"
-    tables.header("Ten times the blocks", "Problem", "Blocks", *columns)
+    race.growth_header()
     for name in (name for name in names if name in ("allocation", "chain")):
         base = workload(name, quick)
         cases = {len(one[1]): one for one in (base, case(name, count=10 * len(base[1])))}
         entries = race.race({count: partial(didiff_layer, data, w) for count, (data, w, _) in cases.items()})
-        smaller = entries[len(base[1])]
-        for count, entry in entries.items():
-            times = f"{1e3 * entry.median:.1f}", f"{entry.median / smaller.median:.1f}"
-            memory = f"{program_bytes(entry) / 1e6:.1f}", f"{program_bytes(entry) / program_bytes(smaller):.1f}"
-            error = race.error(entry.gradient, cases[count][2].gradient)
-            tables.row(name, count, *times, *memory, error, f"{entry.first - entry.median:.1f}")
+        race.report_growth(name, entries, {count: exact for count, (_, _, exact) in cases.items()})
 
 
 def huge(names: list[str], quick: bool) -> None:
