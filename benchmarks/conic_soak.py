@@ -87,18 +87,8 @@ def _joined(tree: object) -> np.ndarray:
 
 
 def judge(instance: Instance, result: Result, limits: Limits) -> Outcome:
-    solution = result.solution
-    outputs = solution.x, solution.z, solution.nu, solution.lam, solution.value, result.gradients
-    errors = _errors(instance, result, limits) if solution.ok else {}
-    return Outcome(
-        instance.label,
-        status=solution.status.name,
-        steps=int(solution.stats.steps),
-        certified=bool(solution.stats.certified),
-        finite=bool(np.isfinite(_joined(outputs)).all()),
-        gradient_judged="gradient" in errors,
-        wrong={name: error for name, (error, limit) in errors.items() if not error <= limit},
-    )
+    errors = _errors(instance, result, limits) if result.solution.ok else {}
+    return Outcome.of(instance.label, *result, errors, gradient_judged="gradient" in errors)
 
 
 def seeds_of(shapes: Iterable[str], count: int, start: int = 0) -> list[int]:

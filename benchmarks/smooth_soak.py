@@ -96,18 +96,8 @@ def _errors(instance: Instance, result: Result, limits: Limits) -> dict[str, tup
 
 
 def judge(instance: Instance, result: Result, limits: Limits) -> Outcome:
-    solution = result.solution
-    outputs = solution.x, solution.z, solution.nu, solution.lam, solution.value, result.gradients
-    errors = _errors(instance, result, limits) if solution.ok else {}
-    return Outcome(
-        instance.label,
-        status=solution.status.name,
-        steps=int(solution.stats.steps),
-        certified=bool(solution.stats.certified),
-        finite=all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)),
-        gradient_judged=bool(solution.ok) and instance.label.kind == "solvable",
-        wrong={name: error for name, (error, limit) in errors.items() if not error <= limit},
-    )
+    errors = _errors(instance, result, limits) if result.solution.ok else {}
+    return Outcome.of(instance.label, *result, errors, gradient_judged=bool(errors) and instance.label.kind == "solvable")
 
 
 def run(

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from benchmarks import tables
@@ -37,6 +38,22 @@ class Outcome(NamedTuple):
     finite: bool
     gradient_judged: bool
     wrong: dict[str, float]
+
+    @classmethod
+    def of(
+        cls, instance: Any, solution: Any, gradients: Any, errors: dict[str, tuple[float, float]], gradient_judged: bool
+    ) -> "Outcome":
+        """`errors` has each error with its limit."""
+        outputs = solution.x, solution.z, solution.nu, solution.lam, solution.value, gradients
+        return cls(
+            instance,
+            status=solution.status.name,
+            steps=int(solution.stats.steps),
+            certified=bool(solution.stats.certified),
+            finite=all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)),
+            gradient_judged=gradient_judged,
+            wrong={name: error for name, (error, limit) in errors.items() if not error <= limit},
+        )
 
     def __str__(self) -> str:
         facts = [*self.instance.facts(), f"{self.status} in {self.steps} steps"]
