@@ -1,5 +1,6 @@
 """Solve and differentiate problems made of many convex subproblems tied by coupling constraints."""
 
+from . import cones
 from ._analysis.diagnosis import diagnose
 from ._analysis.sensitivity import sensitivity
 from ._layer import Layer
@@ -36,6 +37,7 @@ __all__ = [
     "Solution",
     "Status",
     "complementarity",
+    "cones",
     "diagnose",
     "sensitivity",
     "solve",

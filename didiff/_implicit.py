@@ -59,7 +59,7 @@ def _tangent(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, V
         return jnp.where(ok, du, jnp.nan)
 
     forward, backward = (partial(solve, transpose=transpose) for transpose in (False, True))
-    if system.is_symmetric and graph.axis is None:  # This halves the tracing.
+    if system.is_symmetric and found.is_stationary_point and graph.axis is None:  # This halves the tracing.
         return u, lax.custom_linear_solve(multiply, -drift, forward, symmetric=True)
     return u, lax.custom_linear_solve(multiply, -drift, forward, backward)
 

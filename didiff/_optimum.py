@@ -45,6 +45,11 @@ class AbstractOptimum(eqx.Module):
     def ok(self) -> Bool[Array, ""]:
         return self.status == Status.solved
 
+    @property
+    def is_stationary_point(self) -> bool:
+        """Whether a Jacobian that is symmetric at the solution stays so nearby, as that of a gradient does."""
+        return True
+
     def moved(self, u: Vector) -> Self:
         """The same equations, taken at a point nearby."""
         return replace(self, u=u)

@@ -1,7 +1,9 @@
 """The form in which a point enters and leaves a solver, whatever the kinds of its blocks."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -61,6 +63,9 @@ def checked_z(family: AbstractFamily, name: str, z: PyTree, leading: tuple[int, 
         value = getattr(z, key)
         if value is None and key != "x":
             return None
+        if key == "ineq" and (arrangement := family.arrangement) is not None:
+            tree = arrangement.packing.checked(f"{name}.ineq", value, leading)
+            return jax.vmap(partial(arrangement.rows, dtype=family.dtype))(tree)
         return Packing.of(getattr(shapes, key)).checked(f"{name}.{key}", value, leading)
 
     return Local(*map(field, _FIELDS))

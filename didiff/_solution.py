@@ -13,8 +13,9 @@ MESSAGES = {
     "infeasible": "The problem is infeasible: no point meets all its constraints. Check the bounds and the "
     "right-hand sides, or soften a constraint with a priced slack variable.",
     "unbounded": "The problem is unbounded: the objective falls without limit. Add bounds or a quadratic term.",
-    "not_convex": "The problem is not convex: a block has negative curvature, or a curved equality. Check the sign "
-    "of the objective, and that each P is positive semidefinite. `eq` must be affine, and so must `coupling_eq`.",
+    "not_convex": "The problem is not convex: a block has negative curvature, or a curved equality or cone. Check the "
+    "sign of the objective, and that each P is positive semidefinite. `eq` must be affine, and so must `coupling_eq` "
+    "and the arguments of every cone.",
     "non_finite": "The problem has non-finite input: NaN or infinity in its data, or in its functions at the "
     "start. Only bounds and the right-hand sides of inequalities may be infinite, and only bounds keep a "
     "function inside its domain.",
@@ -26,8 +27,8 @@ MESSAGES = {
     "that it came from, check the signs of its multipliers, or raise `tol`.",
     "not_smooth": "The problem is not smooth: the solver ended on a corner of one of its functions, such as `abs`, "
     "`maximum`, `where` or a norm at zero. Write `abs(x)` as a new variable `t` with `x - t <= 0` and `-x - t <= 0` in "
-    "`ineq`, and `maximum(a, b)` as `t` with `a - t <= 0` and `b - t <= 0`. Square a norm, or use "
-    "`sqrt(sum(x**2) + small)`.",
+    "`ineq`, and `maximum(a, b)` as `t` with `a - t <= 0` and `b - t <= 0`. Write the norm of `u` as "
+    "`t` with `dd.cones.SecondOrder(t, u)` in `ineq`: docs/cones.md has this and other rewrites.",
 }
 
 

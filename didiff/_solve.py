@@ -115,7 +115,7 @@ def _solve(
         problem = gated(found.ok, problem)
         u = _RULES[mode](problem, found, coupling, throw=throw)
         guess = found.guess(u)
-        z = [family.z.unravel(flat) for family, flat in zip(problem.families, guess.z, strict=True)]
+        z = [family.unravel(flat) for family, flat in zip(problem.families, guess.z, strict=True)]
         x = [family.primal(one) for family, one in zip(problem.families, z, strict=True)]
         x, z, y, value = gated(found.ok, (_finite(x), z, guess.y, _finite(found.value(problem, u))))
         return Outcome((x, z), (y, value, found.status, found.stats))

@@ -90,6 +90,7 @@ class Linearised(NamedTuple):
 def linearise(caller: str, problem: Problem, solution: Solution) -> Linearised:
     """Check the arguments of the function `caller`, and linearise."""
     lowered = lower(problem).cast()
+    lowered.refuse_extensions(f"`{caller}`")
     if not isinstance(solution, Solution):
         raise TypeError(f"`solution` must be the `Solution` of the problem, but is a {type(solution).__name__}.")
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((lowered, solution))):

@@ -54,13 +54,13 @@ def shifted_pivots(derivatives: Derivatives, noise: Float[Array, "N n"]) -> Floa
 
 
 def has_curved_equality(model: ConvexModel, start: Primal, end: Primal) -> Bool[Array, ""]:
-    """Whether the slopes of an equality differ between the start, the end and a point near the end."""
+    """Whether the slopes of an equality or a cone differ between the start, the end and a point near the end."""
     layout, curved = model.layout, [jnp.array(False)]
     points = jnp.stack([start, end, end + irregular(end) * (1 + jnp.abs(end))])
     for index, functions in enumerate(model.families):
-        if not isinstance(functions, Smooth) or functions.family.affine_equalities:
+        if not isinstance(functions, Smooth) or (functions.family.affine_equalities and functions.family.affine_cones):
             continue
-        slopes = jax.vmap(lambda x: functions.equality_slopes(layout.blocks(x)[index]))(points)  # noqa: B023
+        slopes = jax.vmap(lambda x: functions.affine_slopes(layout.blocks(x)[index]))(points)  # noqa: B023
         size = jnp.abs(slopes).max((0, 3), keepdims=True, initial=0)
         curved.append(jnp.any(jnp.abs(slopes - slopes[:1]) > Tolerances(end).negligible * size))
     return layout.graph.any(jnp.stack(curved))

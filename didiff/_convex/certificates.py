@@ -48,5 +48,7 @@ def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal) -> Bool[
     slope, bent = graph.reduce([far.gradient * ray + noise * terms], [jnp.abs(bend) - noise * bend_terms])
 
     change, change_terms = far.jacobian.with_terms(Jacobian.jvp, ray)
-    approach = cones.violation(layout.join(change, -ray, ray)) - noise * layout.join(change_terms, length, length)
+    change, terms = layout.join(change, -ray, ray), layout.join(change_terms, length, length)
+    approach = cones.plain.violation(change) - noise * terms
+    approach = cones.overlaid(approach, lambda cone, change, terms: cone.strays(-change, terms) - noise, change, terms)
     return finite & (slope < 0) & (bent == 0) & (graph.max(approach) == 0)

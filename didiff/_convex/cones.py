@@ -6,30 +6,18 @@ constraints, and only the entries of its own members are used of what they retur
 
 import abc
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from .curved import Curved
 from .layout import Dual, Mask
-
-
-class Pair(NamedTuple):
-    """Slacks and multipliers, or changes of them, or their units."""
-
-    s: Dual
-    y: Dual
-
-
-class Misses(NamedTuple):
-    """How far a point is from feasible, and from complementary, relative to its terms; and what that may cost."""
-
-    feasibility: Dual
-    complementarity: Dual
-    gap: Dual
+from .pairs import Misses, Pair, relative
 
 
 class AbstractCone(eqx.Module):
@@ -42,8 +30,8 @@ class AbstractCone(eqx.Module):
         """Whether the cone has an interior, and so a product s o y that the path takes to zero."""
 
     @abc.abstractmethod
-    def start(self, slack: Dual, mu: Dual) -> Pair:
-        """The pair on the path with this slack, which is inside the cone."""
+    def start(self, room: Dual, least: Dual, mu: Dual) -> Pair:
+        """The pair on the path whose slack is the room that there is, but at least so far inside the cone."""
 
     @abc.abstractmethod
     def recentred(self, pair: Pair, mu: Array, units: Pair) -> Pair:
@@ -92,8 +80,8 @@ class Zero(AbstractCone):
     def interior(self) -> Mask:
         return jnp.zeros_like(self.members)
 
-    def start(self, slack: Dual, mu: Dual) -> Pair:
-        return Pair(jnp.zeros_like(slack), jnp.zeros_like(slack))
+    def start(self, room: Dual, least: Dual, mu: Dual) -> Pair:
+        return Pair(jnp.zeros_like(room), jnp.zeros_like(room))
 
     def recentred(self, pair: Pair, mu: Array, units: Pair) -> Pair:
         return pair
@@ -132,7 +120,8 @@ class Nonnegative(AbstractCone):
     def interior(self) -> Mask:
         return self.members
 
-    def start(self, slack: Dual, mu: Dual) -> Pair:
+    def start(self, room: Dual, least: Dual, mu: Dual) -> Pair:
+        slack = jnp.maximum(room, least)
         return Pair(slack, mu / slack)
 
     def recentred(self, pair: Pair, mu: Array, units: Pair) -> Pair:
@@ -172,12 +161,9 @@ class Nonnegative(AbstractCone):
         return jnp.maximum(pair.s / units.s, pair.y / units.y)
 
 
-def relative(error: Array, size: Array) -> Array:
-    """error / size, where no error is small beside any size."""
-    return jnp.where(error == 0, 0, error / size)
+def _by_kind(name: str, curved: bool = True) -> Callable[..., Any]:
+    """A method that each kind answers for its members. The `curved` ones are asked too, or else answer zero."""
 
-
-def _by_kind(name: str) -> Callable[..., Any]:
     def method(self: "Cones", *args: Any) -> Any:
         def merged(*answers: Array) -> Array:
             result = jnp.zeros_like(answers[0])
@@ -185,24 +171,28 @@ def _by_kind(name: str) -> Callable[..., Any]:
                 result = jnp.where(kind.members, answer, result)
             return result
 
-        return jax.tree.map(merged, *(getattr(kind, name)(*args) for kind in self.kinds))
+        result = jax.tree.map(merged, *(getattr(kind, name)(*args) for kind in self.kinds))
+        return self.overlaid(result, getattr(Curved, name), *args) if curved else result
 
     return method
 
 
 class Cones(eqx.Module):
-    """All constraints. Each method is answered entry by entry by the entry's kind, and is zero where it has none."""
+    """All constraints. Each method is answered for each entry by the entry's kind, and is zero where it has none.
+
+    The `curved` cones tie several rows together. They are always in the linear system as a whole, and find their face
+    through a frame, so the methods that guess an active set pass them over.
+    """
 
     kinds: tuple[AbstractCone, ...]
+    curved: tuple[Curved, ...] = ()
 
-    interior = _by_kind("interior")
     start = _by_kind("start")
     recentred = _by_kind("recentred")
-    scaling = _by_kind("scaling")
+    scaling = _by_kind("scaling", curved=False)
     aim = _by_kind("aim")
     exit_rate = _by_kind("exit_rate")
-    active_face = _by_kind("active_face")
-    is_misplaced = _by_kind("is_misplaced")
+    is_misplaced = _by_kind("is_misplaced", curved=False)
     projected = _by_kind("projected")
     violation = _by_kind("violation")
     misses = _by_kind("misses")
@@ -211,7 +201,57 @@ class Cones(eqx.Module):
     @property
     def members(self) -> Mask:
         """The constraints that count: no infinite limits, rows of zeros or padding."""
-        return reduce(jnp.logical_or, (kind.members for kind in self.kinds))
+        return self._with_curved(reduce(jnp.logical_or, (kind.members for kind in self.kinds)))
+
+    @property
+    def plain(self) -> "Cones":
+        """The kinds that act entry by entry."""
+        return Cones(self.kinds)
+
+    @property
+    def in_curved(self) -> Mask:
+        return self._with_curved(jnp.zeros_like(self.kinds[0].members))
+
+    def interior(self) -> Mask:
+        return self._with_curved(_by_kind("interior", curved=False)(self))
+
+    def active_face(self, pair: Pair, step: Pair) -> Mask:
+        return self._with_curved(_by_kind("active_face", curved=False)(self, pair, step))
 
     def without(self, mask: Mask) -> "Cones":
-        return Cones(tuple(eqx.tree_at(lambda kind: kind.members, kind, kind.members & ~mask) for kind in self.kinds))
+        """A curved cone goes only if all its rows do."""
+        kinds = (eqx.tree_at(lambda kind: kind.members, kind, kind.members & ~mask) for kind in self.kinds)
+        kept = (cone.members & ~cone.group.take(mask).all(0, keepdims=True) for cone in self.curved)
+        return Cones(
+            tuple(kinds), tuple(replace(cone, members=some) for cone, some in zip(self.curved, kept, strict=True))
+        )
+
+    def measured_in(self, units: Pair) -> "Cones":
+        return self.mapped(Curved.measured_in, units)
+
+    def mapped(self, function: Callable[..., Curved], *args: Any) -> "Cones":
+        """With each curved kind replaced by `function(it, *args)`, in which vectors are cut down to its rows."""
+        return Cones(self.kinds, tuple(function(cone, *_rows_of(cone, args)) for cone in self.curved))
+
+    def overlaid(self, vectors: PyTree, function: Callable[..., PyTree], *args: Any) -> PyTree:
+        """The vectors, with the rows of each curved kind replaced by what such a function returns."""
+        for cone in self.curved:
+            found = function(cone, *_rows_of(cone, args))
+            found = jax.tree.map(lambda part, cone=cone: jnp.where(cone.members, part, jnp.zeros_like(part)), found)
+            vectors = jax.tree.map(cone.group.put, vectors, found)
+        return vectors
+
+    def changed(self, function: Callable[[Curved, Array], Array], vector: Dual) -> Dual:
+        """The vector, with such a function applied to the rows of each curved kind."""
+        return self.overlaid(vector, function, vector)
+
+    def per_degree(self, values: Dual) -> Dual:
+        """What each constraint is given, such as the weight of its barrier, shared out over a curved cone's rows."""
+        return self.changed(lambda cone, part: part * (cone.geometry.degree / cone.geometry.size), values)
+
+    def _with_curved(self, mask: Mask) -> Mask:
+        return self.overlaid(mask, lambda cone: cone.members)
+
+
+def _rows_of(cone: Curved, args: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: cone.group.take(leaf) if jnp.ndim(leaf) else leaf, args)

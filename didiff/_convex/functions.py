@@ -121,10 +121,11 @@ class Smooth(AbstractFunctions):
         matrices, q = family.each(self._derivatives, x, *y), family.each(self._slopes, x, *y)[0]
         return Quadratic(self.x0, self.lower, self.upper, matrices, q, *family.each(family.constraints, x))
 
-    def equality_slopes(self, x: Variables) -> Float[Array, "N equalities n"]:
-        """The Jacobian of the local and the coupling equalities."""
+    def affine_slopes(self, x: Variables) -> Float[Array, "N rows n"]:
+        """The Jacobian of what must be affine: the local and the coupling equalities, and the cones."""
         local, terms = self.family.each(jax.jacfwd(self.family.constraints, 1), self._inside(x))
-        return stack_rows([local[:, : self.family.sizes[1]], terms[:, : self.family.widths[0]]])
+        cones = local[:, local.shape[1] - sum(run.rows for run in self.family.runs) :]
+        return stack_rows([local[:, : self.family.sizes[1]], cones, terms[:, : self.family.widths[0]]])
 
     def _slopes(self, p: PyTree, x: Array, *y: Array) -> tuple[Array, Array]:
         (reaction,) = jax.vjp(lambda x: self.family.constraints(p, x), x)[1](y)

@@ -21,7 +21,7 @@ from .._schur.elimination import AbstractLocalFactor, CouplingRows, Elimination,
 from .._schur.refine import AbstractSystem, Vector
 from .._tolerances import Tolerances
 from .functions import Quadratic
-from .layout import Dual, Jacobian, Mask, Primal, join
+from .layout import Dual, Jacobian, Layout, Mask, Primal, join
 from .model import ConvexModel, Point
 from .scaling import Units
 
@@ -44,16 +44,22 @@ def constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> tu
     layout = model.layout
 
     def constants(index: int, typical: Array) -> Constants:
-        family, derivatives, (n, _, ineq) = model.families[index], jacobian.families[index], layout.sizes[index]
+        family, derivatives = model.families[index], jacobian.families[index]
         uniform = layout.graph.is_uniform(index)
         diagonal = not model.is_quadratic or family.lower is not None or family.upper is not None
-        reduced = None if diagonal or should_fold(n, ineq) else reduce(derivatives, None, typical, uniform)
+        varies = diagonal or layout.runs[index] or _folds(layout, index)
+        reduced = None if varies else reduce(derivatives, None, typical, uniform)
         wide = isinstance(family, Quadratic) and uniform and derivatives.hessian.ndim == 2
         return Constants(
             reduced, Wide.of(derivatives.coupling) if wide and len(derivatives.coupling) > 1 else None, diagonal
         )
 
     return tuple(constants(*pair) for pair in enumerate(layout.blocks(units.curvature)))
+
+
+def _folds(layout: Layout, family: int) -> bool:
+    n, _, ineq = layout.sizes[family]
+    return should_fold(n, ineq, bool(layout.runs[family]))
 
 
 class Matrix(NamedTuple):
@@ -101,10 +107,10 @@ def factor(
     typical = layout.blocks(units.balance * units.curvature)
 
     def local_factor(index: int) -> AbstractLocalFactor:
-        derivatives, known, (n, eq, ineq) = matrix.jacobian.families[index], constants[index], layout.sizes[index]
+        derivatives, known, (_, eq, _) = matrix.jacobian.families[index], constants[index], layout.sizes[index]
         rows, row_units, uniform = local[index], local_units[index], layout.graph.is_uniform(index)
         diagonal = added[index] if known.diagonal else None
-        if not should_fold(n, ineq):
+        if not _folds(layout, index):
             reduced = known.reduced or reduce(derivatives, diagonal, typical[index], uniform, known.wide)
             return factor_rows(reduced, rows, row_units)
         weights: Array = 1 / jnp.maximum(rows, Tolerances(rows).folded_damping * row_units)[:, eq:]

@@ -11,8 +11,11 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._cones.geometry import AbstractGeometry, Vectors
+from .._problem.arrangement import Run
 from .._problem.graph import Graph
 from .._problem.packing import split
 from .._schur.batched import matvec, rmatvec
@@ -25,18 +28,49 @@ Rows = Float[Array, " rows"]  # the constraints that are no bounds
 
 
 @dataclass(frozen=True)
+class Group:
+    """Where one family's cones of one kind and size are in a vector over constraints.
+
+    Attributes:
+        offset: of the family's local rows, which have this `shape`.
+        columns: the first of the cones' rows in a block, and their number.
+    """
+
+    geometry: AbstractGeometry
+    offset: int
+    shape: tuple[int, int]
+    columns: tuple[int, int]
+
+    def take(self, vector: Dual) -> Vectors:
+        rows = lax.slice_in_dim(self._local(vector), self.columns[0], sum(self.columns), axis=1)
+        return rows.reshape(-1, self.geometry.size).T
+
+    def put(self, vector: Dual, part: Array) -> Dual:
+        """The vector with this part in the cones' place. One number for a cone goes to all its rows."""
+        (start, width), local = self.columns, self._local(vector)
+        rows = jnp.broadcast_to(part, (self.geometry.size, part.shape[1])).T.reshape(len(local), width)
+        local = jnp.concatenate([local[:, :start], rows, local[:, start + width :]], axis=1)
+        return lax.dynamic_update_slice(vector, local.ravel(), [self.offset])
+
+    def _local(self, vector: Dual) -> Array:
+        return vector[self.offset : self.offset + self.shape[0] * self.shape[1]].reshape(self.shape)
+
+
+@dataclass(frozen=True)
 class Layout:
     """Where each family's entries are in those vectors.
 
     Attributes:
         sizes: the number of variables, equalities and inequalities in a block of each family.
         bounded: whether any family has lower bounds, and upper bounds.
+        runs: each family's cones, which are the last of its inequalities.
         seldom: whether joins and products should be quick to compile rather than to run, by fusing with what is around.
     """
 
     graph: Graph
     sizes: tuple[tuple[int, int, int], ...]
     bounded: tuple[bool, bool]
+    runs: tuple[tuple[Run, ...], ...]
     seldom: bool = False
 
     @property
@@ -55,6 +89,21 @@ class Layout:
     def no_rows(self) -> Bool[Array, " rows"]:
         local = sum(count * (eq + ineq) for count, (_, eq, ineq) in zip(self.counts, self.sizes, strict=True))
         return jnp.zeros(local + self.graph.size, bool)
+
+    @property
+    def groups(self) -> list[list[Group]]:
+        """For each family, where its cones are."""
+        groups, offset = [], 0
+        for count, (_, eq, ineq), runs in zip(self.counts, self.sizes, self.runs, strict=True):
+            starts = [eq + ineq - sum(run.rows for run in runs[index:]) for index in range(len(runs))]
+            pairs = zip(runs, starts, strict=True)
+            groups.append([Group(run.geometry, offset, (count, eq + ineq), (start, run.rows)) for run, start in pairs])
+            offset += count * (eq + ineq)
+        return groups
+
+    @property
+    def has_cones(self) -> bool:
+        return any(self.runs)
 
     def counted_once(self, rows: Rows) -> Rows:
         """For a sum over devices, each of which has a copy of the coupling rows."""

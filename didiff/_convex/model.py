@@ -48,7 +48,8 @@ class ConvexModel(eqx.Module):
             any(family.upper is not None for family in families),
         )
         sizes = tuple(family.sizes for family in problem.families)  # type: ignore[attr-defined]
-        return cls(families, problem.rhs, Layout(problem.graph, sizes, bounded))
+        runs = tuple(family.runs for family in problem.families)  # type: ignore[attr-defined]
+        return cls(families, problem.rhs, Layout(problem.graph, sizes, bounded, runs))
 
     def expanded(self) -> "ConvexModel":
         """With constant derivatives computed once and for all. The objective may lose a constant."""

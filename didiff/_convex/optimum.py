@@ -12,15 +12,20 @@ from .._point import Guess
 from .._problem.lowering import Lowered
 from .._schur.coupling.base import AbstractCoupling
 from .._schur.refine import Vector
+from .curved import Curved, Curving
 from .kkt import KKTSystem, Matrix
 from .layout import Dual, Jacobian, Mask, join
 from .model import ConvexModel, Point
+from .pairs import Pair
 from .program import Program
 from .scaling import Units
 
 
 class ConvexOptimum(AbstractOptimum):
     """The equations are stationarity, c + gap / y = 0 for the `active` constraints, and y = 0 for the rest.
+
+    The multipliers in u are those of the linear system's rows. In these a cone's equations have the same form, and
+    further terms that `Curved.curving` gives.
 
     Attributes:
         gap: slack times multiplier: zero at an exact solution, and the smoothing under smoothing.
@@ -36,19 +41,34 @@ class ConvexOptimum(AbstractOptimum):
     constants: PyTree
 
     def point(self, u: Vector) -> Point:
-        return Point(*jnp.split(u, [self.program.layout.variables]))
+        x, y = self._halves(u)
+        return Point(x, self.program.frames.restored_multipliers(y))
+
+    def vector(self, point: Point) -> Vector:
+        """The inverse of `point`."""
+        return join([point.x, self.program.frames.multipliers(point.y)])
+
+    @property
+    def is_stationary_point(self) -> bool:
+        return not self.program.cones.curved
 
     @traced_once
     def residual(self, problem: Lowered, u: Vector) -> Vector:
-        x, y = self.point(u)
-        at = ConvexModel.of(problem).evaluate(Point(x, jnp.where(self.active, y, 0)))
-        slackness = at.c + self._gap(problem) / self._divisor(y)
-        return join([at.stationarity, jnp.where(self.active, slackness, -self.units.compliance * y)])
+        (x, y), model, cones, frames = self._halves(u), ConvexModel.of(problem), self.program.cones, self.program.frames
+        held = frames.active(self.active)
+        curving = Curving(self._gap(problem) / self._divisor(y), jnp.zeros_like(y))
+        if cones.curved:
+            pair = Pair(jnp.where(self.active, -model.constraints(x), 0), frames.restored_multipliers(y))
+            curving = cones.overlaid(curving, Curved.curving, pair, y, self._gap(problem))
+        at = model.evaluate(Point(x, frames.restored_multipliers(jnp.where(held, y, curving.free))))
+        slackness = frames.slacks(jnp.where(self.active, at.c, 0) if cones.curved else at.c) + curving.held
+        return join([at.stationarity, jnp.where(held, slackness, self.units.compliance * (curving.free - y))])
 
     def system(self, coupling: AbstractCoupling | None) -> KKTSystem:
-        jacobian, divisor = self.jacobian, self._divisor(self.point(self.u).y)
+        frames, divisor = self.program.frames, self._divisor(self._halves(self.u).y)
+        jacobian, compliance = frames.jacobian(self.jacobian), jnp.where(self.active, self.gap / divisor / divisor, 0)
         elimination = restored(self.factors, (jacobian, self.constants))
-        matrix = Matrix(jacobian, self.active, jnp.where(self.active, self.gap / divisor / divisor, 0), self.units)
+        matrix = Matrix(jacobian, frames.active(self.active), frames.compliance(compliance), self.units)
         return KKTSystem(elimination if coupling is None else elimination.through(coupling), matrix)
 
     def moved(self, u: Vector) -> "ConvexOptimum":
@@ -65,6 +85,9 @@ class ConvexOptimum(AbstractOptimum):
         end = len(self.u) - sum(layout.bounded) * layout.variables
         return slice(end - layout.graph.size, end)
 
+    def _halves(self, u: Vector) -> Point:
+        return Point(*jnp.split(u, [self.program.layout.variables]))
+
     @property
     def _smoothed(self) -> Mask:
         return (self.gap > 0) & (self.program.smoothing > 0)
@@ -73,7 +96,7 @@ class ConvexOptimum(AbstractOptimum):
         return jnp.where(self._smoothed, problem.smoothing, self.gap)
 
     def _divisor(self, y: Dual) -> Dual:
-        return jnp.where(self.active & (self.gap > 0), y, 1)
+        return jnp.where(self.active & (self.gap > 0) & ~self.program.cones.in_curved, y, 1)
 
     def _total(self, terms: Dual) -> Array:
         """A sum over constraints in which each coupling row counts once, on however many devices."""
@@ -81,27 +104,31 @@ class ConvexOptimum(AbstractOptimum):
         rows, lower, upper = layout.split(terms)
         return layout.graph.total(layout.join(layout.counted_once(rows), lower, upper))
 
-    def _barrier(self, problem: Lowered, y: Dual) -> Array:
-        """-smoothing * sum(log slack), with each slack written as smoothing / y."""
-        logs = jnp.log(jnp.where(self._smoothed, y, 1)) - jnp.log(jnp.where(self._smoothed, problem.smoothing, 1))
+    def _barrier(self, problem: Lowered, point: Point, fixed: Lowered) -> Array:
+        """-smoothing * sum(log slack), with each slack written as smoothing / y. A cone's slack is that in `fixed`."""
+        cones, plain = self.program.cones, self._smoothed & ~self.program.cones.in_curved
+        logs = jnp.log(jnp.where(plain, point.y, 1)) - jnp.log(jnp.where(plain, problem.smoothing, 1))
+        if cones.curved:
+            slack = -ConvexModel.of(fixed).constraints(point.x)
+            logs = cones.overlaid(logs, Curved.barrier, slack, self.program.smoothing > 0)
         return problem.smoothing * self._total(logs)
 
 
 @jax.custom_jvp
 def _value(problem: Lowered, u: Vector, optimum: ConvexOptimum) -> Array:
-    x, y = optimum.point(u)
-    return ConvexModel.of(problem).objective(x) + optimum._barrier(problem, y)
+    point = optimum.point(u)
+    return ConvexModel.of(problem).objective(point.x) + optimum._barrier(problem, point, problem)
 
 
 @_value.defjvp
 def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The envelope theorem: the Lagrangian is stationary in u, so this needs no linear solve and no unique solution.
     problem, u, optimum = primals
-    x, y = optimum.point(u)
+    point = optimum.point(u)
 
-    def lagrangian(problem: Lowered) -> Array:
-        model = ConvexModel.of(problem)
-        terms = y * jnp.where(optimum.active, model.constraints(x), 0) + optimum._gap(problem)
-        return model.objective(x) + optimum._total(terms) + optimum._barrier(problem, y)
+    def lagrangian(varied: Lowered) -> Array:
+        model, gap = ConvexModel.of(varied), jnp.where(optimum.program.cones.in_curved, 0, optimum._gap(varied))
+        terms = point.y * jnp.where(optimum.active, model.constraints(point.x), 0) + gap
+        return model.objective(point.x) + optimum._total(terms) + optimum._barrier(varied, point, problem)
 
     return _value(problem, u, optimum), jax.jvp(lagrangian, [problem], [tangents[0]])[1]

@@ -10,6 +10,7 @@ from .._solution import Status, first_status
 from .._tolerances import Tolerances
 from .assumptions import curvature_noise, is_concave
 from .cones import Cones, Nonnegative, Zero
+from .curved import Curved
 from .functions import Quadratic
 from .kkt import Constants, constant_factors
 from .layout import Dual, Jacobian, Layout, Mask, Primal, join
@@ -59,18 +60,23 @@ def presolve(problem: Lowered) -> Presolved:
     unmet = jnp.where(equality, jnp.abs(at.c), jnp.maximum(at.c, 0))
     absent = (empty & (equality | _is_linear(model))) | (at.c == -jnp.inf) | layout.join(layout.no_rows, never, fixed)
     cones = Cones((Zero(equality & ~absent), Nonnegative(~equality & ~absent)))
+    undefined = jnp.where(equality, ~jnp.isfinite(at.c), jnp.isnan(at.c))
+    if layout.has_cones:
+        cones, curved = _with_curved(cones, layout, at.c, empty)
+        absent = jnp.where(curved, ~cones.members, absent)
+        unmet = jnp.where(curved, 0, unmet)
+        undefined |= cones.in_curved & ~jnp.isfinite(at.c)
     c = jnp.where(absent, 0, at.c)
 
     proximal = None if model.is_quadratic else jnp.abs(at.gradient) / (FIRST_REACH * (1 + jnp.abs(x)))
     objective = Objective.of(at.gradient, jacobian.curvature + (0 if proximal is None else proximal), lower, upper)
     distances = jnp.where(x == 0, jnp.minimum(objective.slope / objective.curvature, objective.largest), jnp.abs(x))
     distances = jnp.where(objective.curvature > 0, distances, jnp.abs(x))
-    to_rows, missed = jnp.where(empty, 0, c), jnp.where(empty, 0, cones.violation(c))
+    to_rows, missed = jnp.where(empty, 0, c), jnp.where(empty, 0, cones.plain.violation(c))
     units = scaling.units(objective, lambda u: fitted_to_data(u, objective, distances, to_rows, missed, graph))
 
     # A NaN or an infinity in a matrix spoils the count of its nonzeros, or a product.
     spoilt = ~jnp.isfinite(at.gradient + scaling.in_column + scaling.magnitudes.hvp(jnp.ones_like(x)))
-    undefined = jnp.where(equality, ~jnp.isfinite(at.c), jnp.isnan(at.c))
     hopeless = (at.c == jnp.inf) | (absent & empty & (unmet > small.data_noise))
     crossed, spoilt = graph.reduce([crossed, spoilt])
     undefined, hopeless = graph.reduce([undefined, hopeless])
@@ -84,7 +90,7 @@ def presolve(problem: Lowered) -> Presolved:
         (hopeless > 0, Status.infeasible),
         otherwise=Status.solved,
     )
-    program = Program(model, cones, problem.smoothing)
+    program = Program(model, cones.measured_in(units.pair), problem.smoothing)
     x = jnp.where(fixed, lower, x)  # A rigid bound that had to move would lose its multiplier to rounding.
     return Presolved(program, x, c, jacobian, units, proximal, constant_factors(model, jacobian, units), fault)
 
@@ -95,6 +101,18 @@ def compare_bounds(lower: Array, upper: Array) -> tuple[Bool[Array, "..."], Bool
     size = jnp.where((lower > upper) & ((lower == 0) | (upper == 0)), 1, jnp.minimum(jnp.abs(lower), jnp.abs(upper)))
     fixed = jnp.isfinite(size) & (jnp.abs(upper - lower) <= Tolerances(lower).rounding / 4 * size)
     return fixed, ~fixed & ((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+
+
+def _with_curved(plain: Cones, layout: Layout, c: Dual, empty: Mask) -> tuple[Cones, Mask]:
+    """With the rows of the curved cones given to their own kinds, and which rows those are."""
+    curved, rows = [], jnp.zeros_like(empty)
+    for group in (group for family in layout.groups for group in family):
+        value, constant = group.take(c), group.take(empty)
+        padding = (constant & (value == 0)).all(0, keepdims=True)
+        counts = ~padding & ~group.geometry.is_switched_off(-value)
+        curved.append(Curved.of(group, counts, constant, jnp.where(counts, value, 0)))
+        rows = group.put(rows, jnp.ones_like(constant))
+    return Cones(plain.without(rows).kinds, tuple(curved)), rows
 
 
 def _equality_rows(layout: Layout) -> Array:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._problem.graph import Graph
 from .cones import Cones
+from .frames import Frames
 from .layout import Dual, Jacobian, Layout, Primal
 from .model import ConvexModel, Point
 
@@ -40,6 +41,17 @@ class Program(eqx.Module):
     @property
     def is_quadratic(self) -> bool:
         return self.model.is_quadratic
+
+    @property
+    def frames(self) -> Frames:
+        return Frames(self.cones)
+
+    @property
+    def barrier_weights(self) -> Dual:
+        """Each row's share of the smoothing, which its slack times its multiplier then is, summed over a cone."""
+        if not self.cones.curved:
+            return self.smoothing
+        return self.cones.per_degree(jnp.full(self.cones.members.shape, self.smoothing))
 
     def evaluate(self, point: Point, without_objective: Array | bool = False) -> Linearisation:
         at = self.model.evaluate(point)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._problem.graph import Graph
 from .._tolerances import Tolerances
-from .cones import Pair
+from .pairs import Pair
 from .layout import Dual, Jacobian, Mask, Primal
 
 SWEEPS = 3

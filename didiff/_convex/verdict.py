@@ -14,9 +14,10 @@ from jaxtyping import Array, Float
 from .._loop import when
 from .._tolerances import Tolerances
 from .assumptions import irregular
-from .cones import Pair, relative
+from .curved import Curved
 from .layout import Dual, Jacobian, Mask, Primal
 from .model import Evaluation, Point
+from .pairs import Pair, relative
 from .program import Linearisation, Program
 from .scaling import Equilibration, Objective, fitted_to_point
 
@@ -74,9 +75,11 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
         gap = jnp.where(jnp.isfinite(work), relative(gap + dual_gap, work + floors.f), jnp.inf)
         return Errors(primal, dual, complementarity, gap)
 
-    # Floors take some work, and only lower the errors. So a point that passes without them is spared it.
+    # Floors take some work, and only lower the errors. So a point that passes without them is spared it,
+    # unless there are cones, whose test takes more.
     zero = jnp.zeros_like(tol)
-    strict = beside(Floors(zero, zero, zero, zero))
+    unknown = Errors(*[jnp.full_like(tol, jnp.inf)] * 4)
+    strict = unknown if cones.curved else beside(Floors(zero, zero, zero, zero))
     found = when(
         wanted & ~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms, origin, tol)), strict
     )
@@ -107,10 +110,15 @@ def _secants(program: Program, at: Linearisation) -> tuple[Evaluation, Primal | 
     return Evaluation(*(part[0] for part in there)), jnp.abs(there.stationarity - at.stationarity[None]).sum(0)
 
 
+def _is_binding(cone: Curved, y: Array) -> Array:
+    return jnp.any(y != 0, axis=0, keepdims=True)
+
+
 def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evaluation, tol: Array) -> Floors:
     """A small share of the units that the objective and the active rows have at this point."""
     layout, graph, x, small = program.layout.seldom_run, program.graph, at.point.x, Tolerances(tol)
     active = program.cones.members & (~program.cones.interior() | (-at.c <= BINDING * row_terms))
+    active = program.cones.overlaid(active, _is_binding, at.point.y)
     lower, upper = program.model.box()
     box = (jnp.where(lower < upper, jnp.inf, bound) for bound in (lower, upper))  # A slack bound has no say.
     objective, scaling = (

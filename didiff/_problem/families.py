@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._solution import Local
+from .arrangement import Arrangement, Run
 from .corners import rounded
 from .packing import Packing, ravel
 from .traced import Traced
@@ -32,6 +33,10 @@ class AbstractFamily(eqx.Module):
     def primal(self, z: PyTree) -> PyTree:
         """All blocks' x."""
 
+    def unravel(self, flat: Float[Array, "N size"]) -> PyTree:
+        """All blocks' z, as the user sees it."""
+        return self.z.unravel(flat)
+
     def cast(self) -> Self:
         """With the parameters in the family's dtype."""
         params = jax.tree.map(lambda leaf: jnp.asarray(leaf, parameter_dtype(leaf, self.dtype)), self.params)
@@ -46,7 +51,17 @@ class AbstractFamily(eqx.Module):
 
 
 class AbstractConvexFamily(AbstractFamily):
-    """A family whose `z` is a `Local`."""
+    """A family whose `z` is a `Local`. If it has cones, `z.ineq` is a vector in the order of its `arrangement`."""
+
+    arrangement: Arrangement | None = eqx.field(static=True, default=None, kw_only=True)
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        return () if self.arrangement is None else self.arrangement.runs
+
+    def unravel(self, flat: Float[Array, "N size"]) -> Local:
+        z = self.z.unravel(flat)
+        return z if self.arrangement is None else replace(z, ineq=jax.vmap(self.arrangement.tree)(z.ineq))
 
     def primal(self, z: Local) -> PyTree:
         return z.x
@@ -80,6 +95,7 @@ class FunctionFamily(AbstractConvexFamily):
         quadratic: the Hessian of the Lagrangian is constant.
         separable: it is diagonal.
         affine_equalities: `eq` and `coupling_eq` are affine in x.
+        affine_cones: so are the arguments of the cones.
     """
 
     x0: PyTree
@@ -91,6 +107,7 @@ class FunctionFamily(AbstractConvexFamily):
     quadratic: bool = eqx.field(static=True)
     separable: bool = eqx.field(static=True)
     affine_equalities: bool = eqx.field(static=True)
+    affine_cones: bool = eqx.field(static=True)
 
     def cost(self, p: PyTree, x: Float[Array, " n"]) -> Float[Array, ""]:
         return ravel(self.objective(self.x.unravel(x), p), self.dtype)[0]
@@ -98,7 +115,10 @@ class FunctionFamily(AbstractConvexFamily):
     def constraints(self, p: PyTree, x: Float[Array, " n"]) -> tuple[Float[Array, " m"], Float[Array, " r"]]:
         """One block's local rows and coupling terms, equalities first."""
         tree = self.x.unravel(x)
-        return _joined(self.rows, self.dtype, tree, p), _joined(self.terms, self.dtype, tree, p)
+        eq, ineq = (None if function is None else function(tree, p) for function in self.rows)
+        if self.arrangement is not None:
+            ineq = self.arrangement.rows(ineq, self.dtype, sign=-1)
+        return ravel([eq, ineq], self.dtype), _joined(self.terms, self.dtype, tree, p)
 
     def bound(self, name: str) -> Float[Array, "#N n"] | None:
         bound, missing = getattr(self, name), -jnp.inf if name == "lower" else jnp.inf

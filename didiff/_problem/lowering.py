@@ -9,7 +9,9 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float, PyTree
 
 from .._solution import Local
-from .blocks import ConvexBlocks, Diagonal, Function, KKTBlocks, QPBlocks, block_count, qp_block_count
+from .arrangement import Arrangement, check_affine, refuse_cones
+from .blocks import ConvexBlocks, Diagonal, KKTBlocks, QPBlocks, block_count, qp_block_count
+from .cones import is_cone
 from .families import AbstractConvexFamily, AbstractFamily, FunctionFamily, QPFamily, ResidualFamily, parameter_dtype
 from .graph import Graph, Terms, build_graph
 from .packing import Packing
@@ -42,6 +44,11 @@ class Lowered(eqx.Module):
         sides = ((self.eq_rhs, self.graph.eq), (self.ineq_rhs, self.graph.ineq))
         return jnp.concatenate([jnp.full(size, 0 if side is None else side, self.dtype) for side, size in sides])
 
+    def refuse_extensions(self, user: str) -> None:
+        """For a solver or an analysis that takes only plain rows."""
+        if any(isinstance(family, AbstractConvexFamily) and family.arrangement for family in self.families):
+            raise TypeError(f"{user} cannot take cones. `solve` can, with `InteriorPoint` on convex and QP blocks.")
+
     def cast(self) -> "Lowered":
         """With the parameters in the dtype that the functions were traced at."""
         families, smoothing = tuple(family.cast() for family in self.families), jnp.asarray(self.smoothing, self.dtype)
@@ -73,7 +80,10 @@ def lower(problem: Problem, smoothing: Any = 0.0) -> Lowered:
     counts = list(map(_count, blocks))
     eq, ineq = ([_terms(*pair, kind) for pair in zip(blocks, families, strict=True)] for kind in (0, 1))
     graph = build_graph(counts, eq, ineq, problem.eq_rhs, problem.ineq_rhs)
-    return Lowered(tuple(families), problem.eq_rhs, problem.ineq_rhs, smoothing, graph, container)
+    lowered = Lowered(tuple(families), problem.eq_rhs, problem.ineq_rhs, smoothing, graph, container)
+    if not lowered.is_convex:
+        lowered.refuse_extensions("A problem with `KKTBlocks` is solved as a root, and there `Newton`")
+    return lowered
 
 
 def block_params(params: PyTree, dtype: Any) -> PyTree:
@@ -129,14 +139,18 @@ def _qp_family(blocks: QPBlocks, dtype: Any) -> QPFamily:
 
 def _function_family(blocks: ConvexBlocks, dtype: Any) -> FunctionFamily:
     x, p = Packing.of(blocks.x0).abstract(dtype), block_params(blocks.params, dtype)
-    objective = _scalar(trace(blocks.objective, x, p))
-    rows = _optional(blocks.eq, x, p), _optional(blocks.ineq, x, p)
-    terms = _optional(blocks.coupling_eq, x, p), _optional(blocks.coupling_ineq, x, p)
-    lower, upper = (trace(bound, p) if callable(bound) else bound for bound in (blocks.lower, blocks.upper))
+    objective = _scalar(_plain(blocks, "objective", x, p))
+    rows = _plain(blocks, "eq", x, p), None if blocks.ineq is None else trace(blocks.ineq, x, p)
+    terms = _plain(blocks, "coupling_eq", x, p), _plain(blocks, "coupling_ineq", x, p)
+    lower, upper = (_bound(blocks, name, p) for name in ("lower", "upper"))
     eq, ineq = (jax.ShapeDtypeStruct((0,), dtype) if row is None else row.shapes for row in rows)
+    variables, arrangement = len(jax.tree.leaves(x)), None
+    if any(map(is_cone, jax.tree.leaves(ineq, is_cone))):
+        arrangement = Arrangement.of(ineq)
+        ineq = jax.ShapeDtypeStruct((arrangement.size,), dtype)
 
     def of(*functions: Traced | None) -> Dependence:
-        return dependence([f.program for f in functions if f is not None], len(jax.tree.leaves(x)))
+        return dependence([f.program for f in functions if f is not None], variables)
 
     return FunctionFamily(
         blocks.params,
@@ -147,26 +161,37 @@ def _function_family(blocks: ConvexBlocks, dtype: Any) -> FunctionFamily:
         quadratic=of(objective).degree <= 2 and of(*rows, *terms).degree <= 1,
         separable=of(objective, *rows, *terms).separable,
         affine_equalities=of(rows[0], terms[0]).degree <= 1,
+        affine_cones=rows[1] is None or check_affine(rows[1], variables),
+        arrangement=arrangement,
     )
 
 
 def _residual_family(blocks: KKTBlocks, dtype: Any) -> ResidualFamily:
     packing = Packing.of(blocks.z0)
     z, p = packing.abstract(dtype), block_params(blocks.params, dtype)
-    terms = _optional(blocks.coupling_eq, z, p), _optional(blocks.coupling_ineq, z, p)
+    terms = _plain(blocks, "coupling_eq", z, p), _plain(blocks, "coupling_ineq", z, p)
     widths = _size(terms[0]), _size(terms[1])
-    conditions = trace(blocks.residual, z, p, *(jax.ShapeDtypeStruct((width,), dtype) for width in widths))
+    conditions = _plain(blocks, "residual", z, p, *(jax.ShapeDtypeStruct((width,), dtype) for width in widths))
     if _size(conditions) != packing.size:
         raise ValueError(
             f"`residual` must return as many entries as `z0` has, {packing.size}, but returns {_size(conditions)}."
         )
     objective = None if blocks.objective is None else _scalar(trace(blocks.objective, z, p))
-    select = _optional(blocks.primal, z)
+    select = _plain(blocks, "primal", z)
     return ResidualFamily(blocks.params, packing, widths, dtype, blocks.z0, conditions, select, objective, terms)
 
 
-def _optional(function: Function | None, *args: PyTree) -> Traced | None:
-    return None if function is None else trace(function, *args)
+def _plain(blocks: Any, name: str, *args: PyTree) -> Any:
+    """The trace of a function that may not return cones, or None if it was not given."""
+    if getattr(blocks, name) is None:
+        return None
+    traced = trace(getattr(blocks, name), *args)
+    refuse_cones(name, traced.shapes)
+    return traced
+
+
+def _bound(blocks: ConvexBlocks, name: str, p: PyTree) -> Traced | PyTree:
+    return _plain(blocks, name, p) if callable(getattr(blocks, name)) else getattr(blocks, name)
 
 
 def _size(function: Traced | None) -> int:

@@ -18,6 +18,7 @@ from .traced import Program
 from .walker import bind, walk
 
 _NOBODY, _SEVERAL = -1, -2
+CURVED = 1e6  # the degree of what is known to be no polynomial
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _MOVES = {"broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack", "transpose"}
@@ -35,7 +36,7 @@ class Dependence:
     """How the entries of an array depend on the variables.
 
     Attributes:
-        degree: their polynomial degree, infinite if they are no polynomials.
+        degree: their polynomial degree, which is infinite where nothing is known.
         separable: whether each is a sum of functions of one variable, so that its Hessian is diagonal.
         owners: for each entry the only variable that it depends on, or `_NOBODY` or `_SEVERAL`.
     """
@@ -50,18 +51,23 @@ _CONSTANT = Dependence(0, True, _NOBODY)
 
 def dependence(programs: Sequence[Program], variables: int) -> Dependence:
     """How the outputs of all programs together depend on their first `variables` input arrays."""
-    return _combination([_of_program(program, variables) for program in programs], _SEVERAL)
+    return _combination([one for program in programs for one in _of_program(program, variables)], _SEVERAL)
+
+
+def degrees(program: Program, variables: int) -> list[float]:
+    """The degree of each of its outputs."""
+    return [output.degree for output in _of_program(program, variables)]
 
 
 @lru_cache(maxsize=256)
-def _of_program(program: Program, variables: int) -> Dependence:
+def _of_program(program: Program, variables: int) -> list[Dependence]:
     jaxpr = program.jaxpr
     inputs, start = [_CONSTANT] * len(jaxpr.in_avals), 0
     for position, aval in enumerate(jaxpr.in_avals[:variables]):
         shape = aval.shape
         inputs[position] = Dependence(1, True, start + np.arange(math.prod(shape)).reshape(shape))
         start += math.prod(shape)
-    return _combination(_walk(jaxpr, inputs), _SEVERAL)
+    return [replace(output, owners=_SEVERAL) for output in _walk(jaxpr, inputs)]
 
 
 def _walk(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
@@ -116,7 +122,9 @@ def _elementwise(equation: Any, operands: list[Dependence]) -> Dependence:
     power = {"square": 2, "integer_pow": equation.params.get("y")}.get(name)
     if name == "pow" and isinstance(equation.invars[1], Literal) and np.all(equation.invars[1].val == 2):
         power = 2
-    degree = sum(degrees) if name == "mul" else degrees[0] * power if power and power > 0 else math.inf
+    degree = sum(degrees) if name == "mul" else degrees[0] * power if power and power > 0 else CURVED
+    # A power that is no literal may be one, and an unknown operand may be a constant.
+    degree = math.inf if math.inf in degrees or (name == "pow" and power is None) else min(degree, CURVED)
     return Dependence(degree, bool(np.all(owners != _SEVERAL)), owners)
 
 

@@ -179,9 +179,12 @@ class FoldedFactor(AbstractLocalFactor):
         return x, lax.concatenate([eq, self.weights * (matvec(self.G, x) - work[1])], 1)
 
 
-def should_fold(variables: int, inequalities: int) -> bool:
-    """Whether a matrix over the variables is much smaller than one over the rows."""
-    return inequalities > 2 * variables + 4
+def should_fold(variables: int, inequalities: int, conic: bool) -> bool:
+    """Whether a matrix over the variables is much smaller than one over the rows.
+
+    Variables in cones seldom have curvature or bounds. So M alone is singular, and is better inverted with the rows.
+    """
+    return 2 * inequalities >= variables if conic else inequalities > 2 * variables + 4
 
 
 def fold(derivatives: Derivatives, equalities: int, weights: Float[Array, "N ineq"]) -> tuple[Derivatives, Array]:

@@ -55,6 +55,7 @@ class DualDecomposition(AbstractSolver):
         self.tol, self.max_steps, self.coupling = tol, max_steps, coupling
 
     def prepare(self, problem: Lowered, init: Supplied | None) -> tuple[AbstractSolver, Supplied | None]:
+        problem.refuse_extensions("`DualDecomposition`")
         one = callable(self.local_solver)
         functions = (
             [self.local_solver] * len(problem.families) if one else problem.mirror("local_solver", self.local_solver)

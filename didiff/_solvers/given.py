@@ -79,12 +79,12 @@ def _confirm_convex(
     found = optimise(presolved, warm, tolerance(None, problem.dtype), MAX_STEPS, coupling)
     exact, units = found.point(found.u), found.units
     point = Point(warm.point.x, jnp.where(warm.known, warm.point.y, exact.y))
-    distance = jnp.abs(join(point) - found.u) / (jnp.abs(found.u) + join([units.x, units.y]))
+    distance = jnp.abs(join(point) - join(exact)) / (jnp.abs(join(exact)) + join([units.x, units.y]))
     # Where the solution is not unique, a point can be far from the one that was found and still be one.
     signed = Point(point.x, jnp.where(program.cones.interior(), program.cones.projected(point.y), point.y))
     optimal = verdict.errors(program, program.evaluate(signed), tol).largest <= tol
-    optimal &= graph.max((signed.y - point.y) / units.y) <= tol
-    return found, join(point), (graph.max(distance) <= tol) | optimal
+    optimal &= graph.max(jnp.abs(signed.y - point.y) / units.y) <= tol
+    return found, found.vector(point), (graph.max(distance) <= tol) | optimal
 
 
 def _confirm_root(

@@ -1,12 +1,16 @@
 """From the loop's last state to what the derivative needs."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..._convex.assumptions import curvature_noise, has_corner, has_curved_equality, is_concave
-from ..._convex.cones import Pair
+from ..._convex.cones import Cones
+from ..._convex.curved import Curved
 from ..._convex.layout import Dual, Mask, join
 from ..._convex.optimum import ConvexOptimum
+from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._convex.verdict import is_constant
@@ -18,7 +22,8 @@ LAST_MOVES = 4  # a solve that fails at a corner ends within so many times its l
 
 
 def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptimum:
-    program, status, errors = presolved.program, end.result.status, end.result.errors
+    program = replace(presolved.program, cones=Cones(presolved.program.cones.kinds, end.curved))
+    status, errors = end.result.status, end.result.errors
     certified = end.is_polishing & (status == Status.solved)
     at = program.evaluate(select(certified, end.point, end.iterate.point))._replace(
         jacobian=presolved.jacobian if end.jacobian is None else end.jacobian
@@ -29,15 +34,23 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
         y = jnp.where(is_constant(at) & ~end.active, 0, y)
 
     interior, smoothed = program.cones.interior(), program.smoothing > 0
-    gap = jnp.where(interior & (y > 0) & ~certified, jnp.where(smoothed, program.smoothing, end.iterate.s * y), 0)
+    products = program.cones.changed(_per_degree, end.iterate.s * y)
+    pressed = interior & ((y > 0) | program.cones.in_curved)
+    gap = jnp.where(pressed & ~certified, jnp.where(smoothed, program.smoothing, products), 0)
     nearness = program.cones.margin(Pair(-at.c, y), end.units.pair)
     margin = 1 - program.graph.max(jnp.where(interior, 1 - nearness, 0))
     stats = Stats(end.steps, errors.primal, errors.dual, (certified | smoothed) & (status == Status.solved), margin)
 
     y, active = _on_the_pressed_bound(program, y, end.active)
     useful = (status == Status.solved) | (status == Status.out_of_steps)
+    y = program.frames.multipliers(y)
     u = jnp.where(useful, join([x, y]), join([jnp.clip(presolved.start, *program.model.box()), jnp.zeros_like(y)]))
+    program = replace(program, cones=program.cones.mapped(Curved.harmless, useful))
     return ConvexOptimum(u, status, stats, program, at.jacobian, end.units, active, gap, end.factors, constants)
+
+
+def _per_degree(cone: Curved, products: Array) -> Array:
+    return products.sum(0, keepdims=True) / cone.geometry.degree
 
 
 def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisation) -> Status:

@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from ..._convex import verdict
 from ..._convex.certificates import is_ray_of_descent, proves_infeasible
+from ..._convex.curved import Curved
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._loop import select, when
@@ -18,22 +19,32 @@ SLOW = 0.01  # one that falls by less than this, on a face that stays, calls for
 DIVERGING = 1e2  # multipliers or variables of so many units hint that there is no solution
 
 
-def measure(presolved: Presolved, state: State, at: Linearisation) -> tuple[State, Residuals]:
+def measure(presolved: Presolved, program: Program, state: State, at: Linearisation) -> tuple[State, Residuals]:
     """The state with the constraints that this iteration works on, and their residuals."""
-    program, units = presolved.program, state.units
-    graph, mu = program.graph, program.smoothing
+    graph, cones, units, mu = program.graph, program.cones, state.units, program.smoothing
     active = jnp.where(state.is_polishing, state.active, within_reach(program, state, at))
     s, y = jnp.where(state.is_polishing, 0, state.iterate.s), at.point.y
-    interior = program.cones.interior() & active
+    interior = cones.interior() & active
 
     primal = jnp.where(active, jnp.abs(at.c + s) / (units.c + Tolerances(s).negligible * s), 0)
-    sums = [jnp.where(interior, jnp.abs(s * y - mu), 0), jnp.where(interior, units.weight, 0)]
-    gap, weight, primal, price = graph.reduce(sums, [primal, jnp.abs(y) * units.ratios.per_y])
+    primal = cones.overlaid(primal, _cone_residual, at.c + s, y, state.is_polishing)
+    products = cones.changed(lambda _, rows: rows.mean(0, keepdims=True), s * y - program.barrier_weights)
+    sums = [jnp.where(interior, jnp.abs(products), 0), jnp.where(interior, cones.per_degree(units.weight), 0)]
+    gap, weight, primal, price = graph.reduce(
+        sums, [primal, jnp.abs(program.frames.multipliers(y)) * units.ratios.per_y]
+    )
     gap = gap / jnp.maximum(weight, 1) / jnp.where(mu > 0, jnp.minimum(mu, units.f), units.f)
     sizes = [jnp.abs(at.stationarity) * units.x, jnp.abs(at.point.x) * presolved.units.ratios.gradient]
     dual, outgrown = graph.reduce([], sizes)
     extent = jnp.maximum(price * units.size / units.f, outgrown / presolved.units.size)
     return state._replace(active=active), Residuals(primal, dual / units.f, extent, gap)
+
+
+def _cone_residual(cone: Curved, miss: Array, y: Array, polishing: Flag) -> Array:
+    """In the frame. On a face, the slack and the multiplier of a compliant row share its error."""
+    miss = cone.turned_slack(miss)
+    on_face = (miss - cone.compliance() * cone.turned_multiplier(y)) / (1 + cone.frame.compliance)
+    return jnp.abs(jnp.where(polishing, on_face, miss)) / cone.rows
 
 
 def judge(program: Program, state: State, at: Linearisation, residuals: Residuals, tol: Array, max_steps: int) -> State:
@@ -68,9 +79,9 @@ def judge(program: Program, state: State, at: Linearisation, residuals: Residual
     return state._replace(result=result, polishing=polishing)
 
 
-def refute(presolved: Presolved, state: State, at: Linearisation, residuals: Residuals, direction: Direction) -> Result:
+def refute(program: Program, state: State, at: Linearisation, residuals: Residuals, direction: Direction) -> Result:
     """The result, with what this step along the path proves. Without a solution, the steps point to the proof."""
-    program, units, old = presolved.program, state.units, state.result
+    units, old = state.units, state.result
 
     def leading(step: Array, unit: Array) -> Array:
         """What does not grow with the rest of the step is no part of the proof."""

@@ -35,9 +35,10 @@ def shortened(
     """A length at which the bending of the functions uses up only part of the descent, and what the step predicts."""
     model, layout, graph, rounding = program.model, program.layout, program.graph, Tolerances(longest).rounding
     bend, (rows, lower, upper) = at.jacobian.hvp(step.x), layout.split(step.y)
-    interior, change = program.cones.interior(), layout.join(at.jacobian.jvp(step.x), -step.x, step.x)
+    interior, change = program.cones.plain.interior(), layout.join(at.jacobian.jvp(step.x), -step.x, step.x)
     penalty = jnp.maximum(jnp.abs(old.y), jnp.abs(old.y + step.y))
     barrier = jnp.where(interior, old.y / old.s * step.s * step.s, 0)
+    barrier = program.cones.overlaid(barrier, lambda cone, ds: cone.turned_slack(ds) ** 2 / cone.compliance(), step.s)
     descent = graph.dot(step.x, bend + proximal.curvature * step.x) + graph.total(
         barrier + penalty * jnp.abs(at.c + old.s)
     )

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._convex.cones import Pair
 from ..._convex.kkt import KKTSystem
 from ..._convex.layout import Mask
+from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._convex.verdict import is_constant
@@ -51,10 +51,10 @@ class _Solves(NamedTuple):
 
 def cold_start(presolved: Presolved) -> Iterate:
     program, units, room = presolved.program, presolved.units, -presolved.c
-    slack, layout = jnp.maximum(room, units.c), program.layout
+    least, layout = units.c, program.layout
     if not program.is_quadratic:  # The slack of a bound is its true distance, so that x stays inside.
-        slack = layout.join(layout.split(slack)[0], *layout.split(jnp.where(room > 0, room, slack))[1:])
-    return Iterate(presolved.start, *program.cones.start(slack, units.f * units.weight))
+        least = layout.join(layout.split(least)[0], *layout.split(jnp.where(room > 0, room, least))[1:])
+    return Iterate(presolved.start, *program.cones.start(room, least, units.f * units.weight))
 
 
 def within_reach(program: Program, state: State, at: Linearisation) -> Mask:
@@ -63,7 +63,7 @@ def within_reach(program: Program, state: State, at: Linearisation) -> Mask:
     beyond = loose & (-at.c > state.iterate.s / 2)
     if not program.is_quadratic:
         beyond |= is_constant(at)
-    return program.cones.members & ~(beyond & program.cones.interior())
+    return program.cones.members & ~(beyond & program.cones.plain.interior())
 
 
 def direction(program: Program, state: State, at: Linearisation, system: KKTSystem) -> Direction:
@@ -72,18 +72,25 @@ def direction(program: Program, state: State, at: Linearisation, system: KKTSyst
     # Polishing takes the active constraints for equalities, so that no cone has a say.
     cones = program.cones.without(~state.active | state.is_polishing)
     interior, follows = cones.interior(), state.phase == Phase.PATH
+    frames, (_, held, compliance, _) = program.frames, system.matrix
+    # On a curved face the slack moves with the multiplier, so that it is minus the compliance times that.
+    give = jnp.where(state.is_polishing, compliance * frames.multipliers(at.point.y), 0) if cones.curved else 0
 
     def solve(last: _Solves) -> _Solves:
         predictor = Pair(last.trust * last.direction.step.s, last.direction.step.y)
         aim = cones.aim(pair, program.smoothing + last.centring * units.weight, predictor)
-        target = jnp.where(state.active, -at.c - aim, 0)
+        target = jnp.where(held, frames.slacks(-at.c - aim) + give, 0)
         rough, dc = system.step(-at.stationarity, target)
         dx, dy = when(
             state.needs_refinement, lambda _: system.refined_step(-at.stationarity, target, at.point.y), rough
         )
-        ds = jnp.where(interior, aim - pair.s - system.matrix.compliance * dy, jnp.where(state.active, 0, -dc))
+        ds = jnp.where(
+            interior, aim - pair.s - frames.restored_slacks(compliance * dy), jnp.where(state.active, 0, -dc)
+        )
+        dy = frames.restored_multipliers(dy)
 
-        terms = [units.weight, pair.s * pair.y - program.smoothing, pair.s * dy + ds * pair.y, ds * dy]
+        products = pair.s * pair.y - program.barrier_weights
+        terms = [cones.per_degree(units.weight), products, pair.s * dy + ds * pair.y, ds * dy]
         sums = [jnp.where(interior, term, 0) for term in terms]
         weight, *gap, rate = graph.reduce(sums, [cones.exit_rate(pair, Pair(ds, dy))])
         now, slope, bend = (part / jnp.maximum(weight, 1) for part in gap)
@@ -118,7 +125,7 @@ def advance(program: Program, state: State, at: Linearisation, direction: Direct
         x, *pair = (value + length * change for value, change in zip(old, step, strict=True))
         # Constraints that are out of reach keep to the path unseen, and so are ready when the iterate comes near.
         mu = program.smoothing + jnp.where(whole, units.f, jnp.abs(direction.gap_after(length))) * units.weight
-        pair = select(state.active, Pair(*pair), program.cones.start(jnp.maximum(-at.c, units.c), mu))
+        pair = select(state.active, Pair(*pair), program.cones.plain.start(-at.c, units.c, mu))
         return Iterate(x, *pair), cones.active_face(old.pair, step.pair)
 
     # A direction that is not finite has the length zero.

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._convex.curved import Curved
 from ..._convex.layout import Mask
 from ..._convex.model import Point
+from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Program
 from ..._convex.verdict import Errors
@@ -67,6 +69,8 @@ def cold_state(presolved: Presolved, tol: Array) -> State:
         point=iterate.point,
         active=program.cones.members,
         iterate=iterate,
+        anchor=iterate.pair if program.cones.curved else None,
+        curved=(),
         warm=jnp.array(False),
         units=units,
         proximal=None if presolved.proximal is None else Proximal(presolved.proximal, zero, zero),
@@ -80,19 +84,32 @@ def cold_state(presolved: Presolved, tol: Array) -> State:
 
 
 def warm_state(program: Program, cold: State, warm: Warm) -> State:
-    cones, units, mu, small = program.cones, cold.units, program.smoothing, Tolerances(program.smoothing)
+    cones, units, mu, small = program.cones.plain, cold.units, program.smoothing, Tolerances(program.smoothing)
     x, y = jnp.clip(warm.point.x, *program.model.box()), cones.projected(warm.point.y)
     room, interior = -program.model.constraints(x), cones.interior()
     # A small slack must stand in for a missing multiplier. Among many constraints some are small by chance, and
     # holding one of those can leave the equations without a solution.
     pressure = jnp.maximum(y / units.y, jnp.where(warm.known, small.data_noise, small.touching))
     point, active = on_face(program, Point(x, y), cones.members & (~interior | (pressure > room / units.c)))
-    slack, on_path = cones.start(jnp.maximum(room, mu / jnp.maximum(y, jnp.sqrt(mu / units.compliance))), mu)
+    slack, on_path = cones.start(room, mu / jnp.maximum(y, jnp.sqrt(mu / units.compliance)), mu)
     iterate = Iterate(x, slack, jnp.where(interior, jnp.fmax(y, on_path), y))
+    if program.cones.curved:
+        rows, room = program.cones.in_curved, jnp.where(program.cones.members, room, 0)
+        anchor = Pair(room, program.cones.overlaid(y, _guessed_multiplier, warm.point.y, warm.known))
+        pair = program.cones.overlaid(iterate.pair, lambda cone, pair: cone.recentred(pair, mu / cone.worth), anchor)
+        # Polishing returns to the iterate's multipliers, and under smoothing the path starts from them.
+        iterate = Iterate(x, *select(mu > 0, pair, select(rows, anchor, iterate.pair)))
+        point, active = Point(point.x, jnp.where(rows, anchor.y, point.y)), active | rows
+        cold = cold._replace(anchor=anchor)
     phase = jnp.where(mu > 0, int(Phase.PATH), int(Phase.POLISH))
     return cold._replace(
         phase=phase, point=select(mu > 0, iterate.point, point), active=active, iterate=iterate, warm=jnp.array(True)
     )
+
+
+def _guessed_multiplier(cone: Curved, y: Array, known: Array) -> Array:
+    """A slight pressure stands in for a missing multiplier, so that a cone which the point touches is held."""
+    return jnp.where(known, y, Tolerances(y).touching * cone.geometry.centre(y) * cone.worth / cone.unit)
 
 
 def choose(
@@ -118,12 +135,13 @@ def choose(
 
     warm_failed = state.warm & ~polish & (was_polishing | (state.steps >= INTERVAL) | (phase != Phase.PATH))
     restart = running & (warm_failed | (result.has_ray & ~state.result.has_ray))
-    kept = dict(jacobian=state.jacobian, factors=state.factors, steps=state.steps, result=state.result)
+    kept = {name: getattr(state, name) for name in ("jacobian", "curved", "factors", "steps", "result")}
     state = replaced(restart, cold._replace(**kept), state)
 
     point = replaced(running & ~(was_polishing & state.is_polishing), state.iterate.point, state.point)
     point, active = in_place(running & state.is_polishing, lambda pair: on_face(program, *pair), (point, state.active))
-    return state._replace(point=point, active=active, result=result)
+    anchor = state.anchor and replaced(running & ~was_polishing, state.iterate.pair, state.anchor)
+    return state._replace(point=point, active=active, anchor=anchor, result=result)
 
 
 def _after_advance(

@@ -1,17 +1,18 @@
 """From a point near the solution to the solution itself, by finding its active set.
 
 Each round solves the equations of the present guess. Inequalities that are then violated join the set, and those
-with a negative multiplier leave it.
+with a negative multiplier leave it. For a curved cone a round is a semismooth Newton step on s = projection(s - y),
+whose result points to the next face.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..._convex.cones import Pair
 from ..._convex.functions import clearance
 from ..._convex.layout import Dual, Mask, Primal
 from ..._convex.model import Point
+from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._loop import select, when
@@ -37,19 +38,23 @@ class Round(NamedTuple):
 def polish(presolved: Presolved, state: State, at: Linearisation, direction: Direction) -> tuple[State, Round]:
     """If polishing, take one step and revise the active set."""
     zero = jnp.zeros_like(direction.reach)
-    skipped = state.point, state.active, Round(zero, zero, jnp.array(False))
+    skipped = state.point, state.active, state.anchor, Round(zero, zero, jnp.array(False))
     polishing = state.is_running & state.is_polishing
-    point, active, outcome = when(polishing, lambda _: _round(presolved, state, at, direction.step), skipped)
-    return state._replace(point=point, active=active), outcome
+    point, active, anchor, outcome = when(polishing, lambda _: _round(presolved, state, at, direction.step), skipped)
+    return state._replace(point=point, active=active, anchor=anchor), outcome
 
 
-def _round(presolved: Presolved, state: State, at: Linearisation, step: Iterate) -> tuple[Point, Mask, Round]:
+def _round(
+    presolved: Presolved, state: State, at: Linearisation, step: Iterate
+) -> tuple[Point, Mask, Pair | None, Round]:
     program, units, old, small = presolved.program, state.units, at.point, Tolerances(at.c)
     x, y, c = old.x + step.x, old.y + step.y, at.c - step.s
     astray = jnp.array(False)
     if not program.is_quadratic:
         x, c = _kept_inside(program, old.x, x, c)
         astray = program.graph.max(jnp.abs(x - old.x) / (jnp.abs(old.x) + units.x)) > LOCAL
+
+    anchor = state.anchor and Pair(jnp.where(program.cones.members, -program.model.constraints(x), 0), y)
 
     # A sign that is wrong by rounding is let pass, until the verdict has found that it matters.
     leeway = jnp.where(jnp.isfinite(state.polishing.error), 0, small.data_noise)
@@ -63,14 +68,15 @@ def _round(presolved: Presolved, state: State, at: Linearisation, step: Iterate)
     lower, upper = program.model.box()
     tiny = jnp.maximum(small.negligible * units.x, small.eps * jnp.minimum(presolved.units.x, 1))
     x = _flushed(old.x, x, jnp.where((lower < 0) & (upper > 0), tiny, 0))
-    stepped = Point(x, program.cones.projected(_flushed(old.y, y, small.negligible * units.y)))
+    signed = program.cones.plain.projected(_flushed(old.y, y, small.negligible * units.y))
+    stepped = Point(x, program.cones.overlaid(signed, lambda _, y: y, y))
 
     # A wrong set's equations may have no solution, so after one the next round starts from the iterate again.
     origin = state.iterate.point
     if not program.is_quadratic:  # Newton's method has got nearer, whatever the set.
         _, low, high = program.layout.split(state.active & misplaced)
         origin = Point(jnp.where(low | high, origin.x, x), origin.y)
-    return select(changes == 0, stepped, origin), state.active ^ misplaced, Round(changes, inequalities, astray)
+    return select(changes == 0, stepped, origin), state.active ^ misplaced, anchor, Round(changes, inequalities, astray)
 
 
 def on_face(program: Program, point: Point, active: Mask) -> tuple[Point, Mask]:

@@ -44,7 +44,7 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
     return (
         state._replace(units=units),
         residuals,
-        program.is_quadratic & state.has_solved_for_face & ~state.polishing.slow,
+        (program.is_quadratic and not program.cones.curved) & state.has_solved_for_face & ~state.polishing.slow,
     )
 
 
@@ -55,7 +55,9 @@ def _refitted(program: Program, state: State, at: Linearisation) -> Units:
     objective = Objective.of(at.gradient, at.jacobian.curvature + added, *program.model.box())
     if program.is_quadratic:
         return fitted_to_point(units, objective, at.point.x, program.graph)
-    scaling = Equilibration.of(at.jacobian, program.cones.members & (-at.c < NEARBY * units.c), at.point.x)
+    scaling = Equilibration.of(
+        at.jacobian, program.cones.members & ((-at.c < NEARBY * units.c) | program.cones.in_curved), at.point.x
+    )
     units = scaling.swept(units, objective)
     return fitted_to_point(units, objective, at.point.x, program.graph, OUTLIER)
 

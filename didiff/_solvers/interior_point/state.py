@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._convex.cones import Pair
+from ..._convex.curved import Curved
 from ..._convex.layout import Dual, Jacobian, Mask, Primal
 from ..._convex.model import Point
+from ..._convex.pairs import Pair
 from ..._convex.scaling import Units
 from ..._convex.verdict import Errors
 from ..._solution import Status
@@ -134,6 +135,8 @@ class State(NamedTuple):
         active: the constraints in the linear system. Along the path these are all that are within reach. A step
             replaces them with its guess of the active set, which only polishing goes on with.
         iterate: the last point on the path, to which a failed try at polishing returns.
+        anchor: if there are curved cones, the pair whose difference points polishing to their faces.
+        curved: those cones, with the frames of the last iteration.
         warm: whether the user's start is still being tried.
         jacobian: at the point that was last evaluated, unless it is constant.
         factors: of the linear system, without the arrays that never change.
@@ -144,6 +147,8 @@ class State(NamedTuple):
     point: Point
     active: Mask
     iterate: Iterate
+    anchor: Pair | None
+    curved: tuple[Curved, ...]
     warm: Flag
     units: Units
     proximal: Proximal | None

@@ -1,0 +1,126 @@
+"""The cone |c| <= a^alpha b^(1 - alpha). The right side is called the mean."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._tolerances import Tolerances
+from .asymmetric import AbstractAsymmetric, Flags, entries, rising_root, vector
+from .geometry import Scalars, Vectors, largest, or_else
+
+NEWTON_STEPS = 6  # for `dual_opposite`
+
+
+class PowerGeometry(AbstractAsymmetric):
+    """The barrier is -log(mean^2 - c^2) - (1 - alpha) log a - alpha log b."""
+
+    alpha: float = eqx.field(static=True)
+
+    def units(self, sizes: Vectors) -> Vectors:
+        # Each of a and b matters from the size at which, with the other, it can hold c.
+        (a, b, c), alpha, least = entries(sizes), self.alpha, Tolerances(sizes).eps
+
+        def needed(other: Scalars, power: float) -> Scalars:
+            return jnp.where(c > 0, c * jnp.maximum((c / jnp.maximum(other, c)) ** power, least), 0)
+
+        a, b = jnp.maximum(a, needed(b, (1 - alpha) / alpha)), jnp.maximum(b, needed(a, alpha / (1 - alpha)))
+        a, b = (or_else(size, or_else(largest(sizes), 1)) for size in (a, b))
+        return vector(a, b, self._mean(a, b))
+
+    def centre(self, like: Vectors) -> Vectors:
+        one = jnp.ones_like(like[:1])
+        return vector(math.sqrt(1 + self.alpha) * one, math.sqrt(2 - self.alpha) * one, 0 * one)
+
+    def contains(self, s: Vectors) -> Flags:
+        a, b, c = entries(s)
+        return (a > 0) & (b > 0) & (self._mean(a, b) > jnp.abs(c))
+
+    def dual_contains(self, y: Vectors) -> Flags:
+        u, v, w = entries(y)
+        return self.contains(vector(u / self.alpha, v / (1 - self.alpha), w))
+
+    def barrier(self, s: Vectors) -> Scalars:
+        (a, b, _), (_, below, above) = entries(s), self._rooms(s)
+        return -jnp.log(below * above) - (1 - self.alpha) * jnp.log(a) - self.alpha * jnp.log(b)
+
+    def opposite(self, s: Vectors) -> Vectors:
+        (a, b, c), (mean, below, above), alpha = entries(s), self._rooms(s), self.alpha
+        push = 2 / (below * above)
+        return vector((alpha * mean**2 * push + 1 - alpha) / a, ((1 - alpha) * mean**2 * push + alpha) / b, -c * push)
+
+    def dual_opposite(self, y: Vectors) -> Vectors:
+        # With z = 1 - (c / mean)^2, the three equations come down to fill * growth(z)^2 = 1 - z.
+        (u, v, w), alpha = entries(y), self.alpha
+        fill = jnp.minimum((w / self._mean(u / alpha, v / (1 - alpha))) ** 2, 1 - Tolerances(y).eps)
+
+        def excess(z: Scalars) -> Scalars:
+            log_growth = alpha * jnp.log1p(z * (1 - alpha) / (2 * alpha))
+            log_growth += (1 - alpha) * jnp.log1p(z * alpha / (2 * (1 - alpha)))
+            return fill * jnp.expm1(2 * log_growth) + z - (1 - fill)
+
+        def improve(_: int, z: Scalars) -> Scalars:
+            value, slope = jax.jvp(excess, [z], [jnp.ones_like(z)])
+            return z - value / slope
+
+        z = lax.fori_loop(0, NEWTON_STEPS, improve, jnp.zeros_like(fill))
+        a, b = (2 * alpha / z + 1 - alpha) / u, (2 * (1 - alpha) / z + alpha) / v
+        return vector(a, b, -w * self._mean(a, b) ** 2 * z / 2)
+
+    def hessian_roots(self, s: Vectors) -> list[Vectors]:
+        (a, b, _), (mean, below, above), alpha = entries(s), self._rooms(s), self.alpha
+        zero, one = jnp.zeros_like(a), jnp.ones_like(a)
+        in_a, in_b = alpha * mean / a, (1 - alpha) * mean / b
+        weight = jnp.sqrt(alpha * (1 - alpha) * mean * (1 / below + 1 / above))
+        return [
+            vector(in_a, in_b, -one) / below,
+            vector(in_a, in_b, one) / above,
+            vector(weight / a, -weight / b, zero),
+            vector(math.sqrt(1 - alpha) / a, zero, zero),
+            vector(zero, math.sqrt(alpha) / b, zero),
+        ]
+
+    def rays(self, r: Scalars, near: Vectors) -> tuple[Vectors, Vectors]:
+        a, b = jnp.exp((1 - self.alpha) * r), jnp.exp(-self.alpha * r)
+        side = jnp.where(near[2:] < 0, -1, jnp.ones_like(r))
+        return vector(a, b, side), vector(self.alpha / a, (1 - self.alpha) / b, -side)
+
+    def parameter(self, p: Vectors) -> Scalars:
+        return jnp.log(p[:1]) - jnp.log(p[1:2])
+
+    def nearest(self, v: Vectors) -> tuple[Scalars, Flags, Flags]:
+        """|c| is shared between the slack and the multiplier. Their product gives the slack's a and b."""
+        (a, b, c), eps = entries(v), Tolerances(v).eps
+        height = jnp.maximum(jnp.abs(c), eps)
+
+        def logarithms(log_odds: Scalars) -> tuple[Scalars, Scalars, Scalars]:
+            slack, multiplier = height / (1 + jnp.exp(-log_odds)), height / (1 + jnp.exp(log_odds))
+            in_a = _positive_root(a, self.alpha * slack * multiplier)
+            in_b = _positive_root(b, (1 - self.alpha) * slack * multiplier)
+            return jnp.log(in_a), jnp.log(in_b), jnp.log(slack)
+
+        def excess(log_odds: Scalars) -> Scalars:
+            in_a, in_b, in_c = logarithms(log_odds)
+            return in_c - self.alpha * in_a - (1 - self.alpha) * in_b
+
+        reach = jnp.full_like(a, -math.log(eps))
+        in_a, in_b, _ = logarithms(rising_root(excess, -reach, reach))
+        return in_a - in_b, jnp.zeros_like(a, bool), jnp.zeros_like(v, bool)
+
+    def _mean(self, a: Scalars, b: Scalars) -> Scalars:
+        return b * jnp.exp(self.alpha * jnp.log(a / b))
+
+    def _rooms(self, s: Vectors) -> tuple[Scalars, Scalars, Scalars]:
+        """The mean, and its excess over c and over -c."""
+        a, b, c = entries(s)
+        mean = self._mean(a, b)
+        least = Tolerances(s).eps * mean
+        return mean, jnp.where(mean - c > least, mean - c, least), jnp.where(mean + c > least, mean + c, least)
+
+
+def _positive_root(total: Scalars, product: Scalars) -> Scalars:
+    """Of x (x - total) = product."""
+    larger = (jnp.abs(total) + jnp.sqrt(total**2 + 4 * product)) / 2
+    return jnp.where(total > 0, larger, product / larger)

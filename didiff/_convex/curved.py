@@ -1,0 +1,184 @@
+"""Cones that tie several rows together, as a kind of constraint: where their rows are, and in which units.
+
+A slack is measured in `unit`, and a multiplier in `worth / unit`. The linear system has each cone's rows in its frame,
+multiplied by `rows`, so that the row in each place keeps about the unit that the solver knows for that place.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._cones.geometry import AbstractGeometry, Frame, Move, Scalars, Scaling, Vectors, dot, largest, norm, or_else
+from .._loop import when
+from .layout import Group
+from .pairs import Misses, Pair, relative
+
+
+class Curved(eqx.Module):
+    """One family's cones of one kind and size. Its methods are those of `AbstractCone`, on these rows alone.
+
+    Attributes:
+        members: the cones that count.
+        constant: the rows that no variable changes, and `value` their size, which is then their unit.
+        scaled: the frame of the present iteration, once there is one.
+    """
+
+    group: Group = eqx.field(static=True)
+    members: Bool[Array, "1 cones"]
+    constant: Bool[Array, "size cones"]
+    value: Vectors
+    unit: Vectors
+    worth: Scalars
+    rows: Vectors
+    scaled: Scaling | None = None
+
+    @classmethod
+    def of(cls, group: Group, members: Array, constant: Array, c: Vectors) -> "Curved":
+        ones = jnp.ones_like(c)
+        return cls(group, members.all(0, keepdims=True), constant, jnp.abs(c), ones, ones[:1], ones)
+
+    @property
+    def geometry(self) -> AbstractGeometry:
+        return self.group.geometry.measured_in(self.unit)
+
+    @property
+    def frame(self) -> Frame:
+        assert self.scaled is not None
+        return self.scaled.frame
+
+    def measured_in(self, units: Pair) -> Self:
+        unit = self.group.geometry.units(jnp.where(self.constant, self.value, units.s))
+        worth = or_else(largest(jnp.where(self.constant, 0, units.s * units.y)), largest(units.s * units.y))
+        return replace(self, unit=unit, worth=or_else(worth, 1), rows=units.s)
+
+    def framed(self, iterate: Pair, anchor: Pair, on_path: Array, polishing: Array) -> Self:
+        """With the scaling at the iterate, or with the face that the anchor points to."""
+        s, y = self._inside(iterate)
+        shapes = jax.eval_shape(self.geometry.scaling, s, y)
+        scaled = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        scaled = when(on_path, lambda _: self.geometry.scaling(s, y), scaled)
+        frame = when(polishing, lambda _: self.geometry.face(jnp.subtract(*self._inside(anchor))).frame, scaled.frame)
+        return replace(self, scaled=Scaling(frame, scaled.memo))
+
+    # Between the user's rows and those of the linear system. Products of slacks and multipliers are the same in both.
+
+    def turned_slack(self, s: Vectors) -> Vectors:
+        return self.rows * self.frame.rotation.apply(s / self.unit)
+
+    def turned_multiplier(self, y: Vectors) -> Vectors:
+        return self.frame.rotation.apply(y * self.unit) / self.rows
+
+    def restored_slack(self, s: Vectors) -> Vectors:
+        return self.unit * self.frame.rotation.undo(s / self.rows)
+
+    def restored_multiplier(self, y: Vectors) -> Vectors:
+        return self.frame.rotation.undo(y * self.rows) / self.unit
+
+    def held(self) -> Array:
+        """The rows of the linear system that are not free."""
+        return self.members & ~jnp.isinf(self.frame.compliance)
+
+    def compliance(self) -> Vectors:
+        return jnp.where(self.held(), self.frame.compliance * self.rows * (self.rows / self.worth), 0)
+
+    # As `AbstractCone`.
+
+    def start(self, room: Vectors, unit: Vectors, mu: Vectors) -> Pair:
+        geometry = self.geometry
+        centre = geometry.centre(room)
+        s = centre + geometry.parts(room / self.unit - centre)[0]
+        return self._outside(s, self._weight(mu) * geometry.opposite(s))
+
+    def recentred(self, pair: Pair, mu: Array, units: Pair | None = None) -> Pair:
+        difference = jnp.subtract(*self._inside(pair))
+        return self._outside(*self.geometry.recentred(difference, mu * jnp.ones_like(self.worth)))
+
+    def aim(self, pair: Pair, mu: Vectors, predictor: Pair) -> Vectors:
+        assert self.scaled is not None
+        s, _ = self._inside(pair)
+        return self.unit * self.geometry.aim(self.scaled, s, self._weight(mu), *self._in_units(predictor))
+
+    def exit_rate(self, pair: Pair, step: Pair) -> Scalars:
+        assert self.scaled is not None
+        return self.geometry.exit_rate(self.scaled, *self._inside(pair), *self._in_units(step))
+
+    def projected(self, y: Vectors) -> Vectors:
+        return self.geometry.parts(-y * self.unit)[1] / self.unit
+
+    def violation(self, c: Vectors) -> Vectors:
+        return self.unit * norm(self.geometry.parts(-c / self.unit)[1])
+
+    def strays(self, s: Vectors, terms: Vectors) -> Scalars:
+        """The distance of a direction from the cone, relative to its terms."""
+        geometry = self.group.geometry
+        unit = geometry.units(terms)
+        return norm(geometry.measured_in(unit).parts(s / unit)[1])
+
+    def margin(self, pair: Pair, units: Pair) -> Scalars:
+        return self.geometry.face(jnp.subtract(*self._inside(pair))).margin
+
+    def misses(self, pair: Pair, mu: Array, sizes: Pair) -> Misses:
+        """Beside the nearest pair that is exactly complementary, in units that follow the sizes of the cone's terms."""
+        cone = self.measured_in(sizes)
+        price = largest(jnp.abs(pair.y) * cone.unit)
+        cone = replace(cone, worth=or_else(price + jnp.where(largest(sizes.y) > 0, cone.worth, 0), 1))
+        (s, y), geometry = cone._inside(pair), cone.geometry
+        near, normal = jax.vmap(geometry.parts, 1, 1)(jnp.stack([s, s - y], axis=1))
+
+        def off_path(_: Pair) -> Pair:
+            scaled, zero = geometry.scaling(s, y), jnp.zeros_like(s)
+            rotation, compliance = scaled.frame
+            off = rotation.apply(s - geometry.aim(scaled, s, mu / cone.worth, zero, zero)) / (1 + compliance)
+            return Pair(*[jnp.abs(rotation.undo(off))] * 2)
+
+        off = when(mu > 0, off_path, Pair(jnp.abs(s - near[:, 1]), jnp.abs(y - normal[:, 1])))
+        in_multiplier = relative(off.y * cone.worth, price + sizes.y * cone.unit)
+        gap = jnp.abs(dot(pair.s, pair.y) - mu * geometry.degree) / geometry.size
+        return Misses(jnp.abs(s - near[:, 0]), jnp.maximum(off.s, jnp.where(price > 0, in_multiplier, 0)), gap)
+
+    # For the derivative.
+
+    def harmless(self, usable: Array) -> Self:
+        """Where the solve failed, with no cone that counts, since its frames need not be finite."""
+        return replace(self, members=self.members & usable)
+
+    def barrier(self, s: Vectors, smoothed: Array) -> Vectors:
+        """Each row's share."""
+        geometry = self.group.geometry
+        inside = jnp.where(self.members & smoothed, s, geometry.centre(s))
+        return jnp.where(smoothed, geometry.barrier(inside), 0) / geometry.size
+
+    def curving(self, pair: Pair, turned: Vectors, gap: Vectors) -> "Curving":
+        """What the equations of the solution have beside c, at a pair whose multiplier is `turned` in the frame."""
+        (s, y), mu = self._inside(pair), jnp.where(self.members, self._weight(gap), 0)
+        base = lax.stop_gradient(Move(s, y, mu))
+        move = Move(s - base.s, y - base.y, mu - base.mu)
+        bend = self.geometry.bend(self.frame, *base, move)
+        drift = self.frame.rotation.apply(base.s) * jnp.where(base.mu > 0, move.mu / or_else(base.mu, 1), 0)
+        return Curving(self.rows * (drift - bend) - self.compliance() * turned, -bend * self.worth / self.rows)
+
+    def _weight(self, mu: Vectors) -> Scalars:
+        return jnp.mean(mu * jnp.ones_like(self.unit), axis=0, keepdims=True) / self.worth
+
+    def _in_units(self, pair: Pair) -> tuple[Vectors, Vectors]:
+        return pair.s / self.unit, pair.y * (self.unit / self.worth)
+
+    def _inside(self, pair: Pair) -> tuple[Vectors, Vectors]:
+        """In units. A cone that does not count is given a harmless pair."""
+        (s, y), centre = self._in_units(pair), self.geometry.centre(self.unit)
+        return jnp.where(self.members, s, centre), jnp.where(self.members, y, self.geometry.opposite(centre))
+
+    def _outside(self, s: Vectors, y: Vectors) -> Pair:
+        return Pair(s * self.unit, y * (self.worth / self.unit))
+
+
+class Curving(NamedTuple):
+    """In the rows of the linear system: a term in the equation of a held row, and the multiplier of a free one."""
+
+    held: Array
+    free: Array

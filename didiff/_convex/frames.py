@@ -1,0 +1,65 @@
+"""The rows of the linear system. They are the user's rows, except that each curved cone's are turned to its frame."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._schur.convex_factor import Derivatives
+from .cones import Cones
+from .curved import Curved
+from .layout import Dual, Jacobian, Mask
+
+
+class Frames(NamedTuple):
+    """Cones whose curved kinds have their frames. Without such kinds, each method returns what it is given."""
+
+    cones: Cones
+
+    def slacks(self, s: Dual) -> Dual:
+        return self.cones.changed(Curved.turned_slack, s)
+
+    def multipliers(self, y: Dual) -> Dual:
+        return self.cones.changed(Curved.turned_multiplier, y)
+
+    def restored_slacks(self, s: Dual) -> Dual:
+        return self.cones.changed(Curved.restored_slack, s)
+
+    def restored_multipliers(self, y: Dual) -> Dual:
+        return self.cones.changed(Curved.restored_multiplier, y)
+
+    def active(self, plain: Mask) -> Mask:
+        return self.cones.overlaid(plain, Curved.held)
+
+    def compliance(self, plain: Dual) -> Dual:
+        return self.cones.overlaid(plain, Curved.compliance)
+
+    def without_free(self, y: Dual) -> Dual:
+        """The multipliers with no part in the free rows."""
+
+        def kept(cone: Curved, y: Array) -> Array:
+            return cone.restored_multiplier(jnp.where(cone.held(), cone.turned_multiplier(y), 0))
+
+        return self.cones.changed(kept, y)
+
+    def jacobian(self, jacobian: Jacobian) -> Jacobian:
+        if not self.cones.curved:
+            return jacobian
+        families = []
+        for derivatives, groups in zip(jacobian.families, jacobian.layout.groups, strict=True):
+            own = [cone for cone in self.cones.curved if cone.group in groups]
+            families.append(_turned(derivatives, own) if own else derivatives)
+        return replace(jacobian, families=tuple(families))
+
+
+def _turned(derivatives: Derivatives, cones: list[Curved]) -> Derivatives:
+    (count, _), n = cones[0].group.shape, derivatives.local.shape[2]
+    local = jnp.broadcast_to(derivatives.local, (count, *derivatives.local.shape[1:]))
+    parts = [local[:, : cones[0].group.columns[0]]]
+    for cone in cones:
+        start, width = cone.group.columns
+        columns = local[:, start : start + width].reshape(count * width // cone.geometry.size, cone.geometry.size, n)
+        parts.append(jax.vmap(cone.turned_slack)(columns.T).T.reshape(count, width, n))
+    return replace(derivatives, local=jnp.concatenate(parts, axis=1))
