@@ -97,7 +97,8 @@ def _errors(instance: Instance, result: Result, limits: Limits) -> dict[str, tup
 
 def judge(instance: Instance, result: Result, limits: Limits) -> Outcome:
     errors = _errors(instance, result, limits) if result.solution.ok else {}
-    return Outcome.of(instance.label, *result, errors, gradient_judged=bool(errors) and instance.label.kind == "solvable")
+    judged = bool(errors) and instance.label.kind == "solvable"
+    return Outcome.of(instance.label, *result, errors, gradient_judged=judged)
 
 
 def run(
