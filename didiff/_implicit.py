@@ -40,20 +40,20 @@ def _tangent(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, V
     _, drift = eqx.filter_jvp(lambda problem: found.residual(problem, u), (problem,), tangents[:1])
     if drift is None:
         return u, jnp.zeros_like(u)
-    graph, coupled = problem.graph, found.coupled()
+    graph = problem.graph
     system = with_serial_lapack(graph, partial(found.system, coupling))
 
     def multiply(du: Vector) -> Vector:
         return jax.jvp(partial(found.residual, problem), [u], [du])[1]
 
     def solve(_: Any, rhs: Vector, transpose: bool) -> Vector:
-        # Every device has a copy of the coupling multipliers. Their cotangent is the sum over the copies.
-        shared = transpose and graph.axis is not None
-        if shared:
-            rhs = rhs.at[coupled].set(graph.sum(rhs[coupled]))
+        # The cotangent of what every device has a copy of is the sum over the copies.
+        copies = found.replicated() if transpose and graph.axis is not None else []
+        for part in copies:
+            rhs = rhs.at[part].set(graph.sum(rhs[part]))
         du, ok = system.solve(jnp.where(found.ok, rhs, 0), transpose)
-        if shared:
-            du = du.at[coupled].divide(graph.devices)
+        for part in copies:
+            du = du.at[part].divide(graph.devices)
         if throw:
             return raise_if(du, found.ok & ~ok, [FAILED + system.elimination.coupling.advice])
         return jnp.where(ok, du, jnp.nan)

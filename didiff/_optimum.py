@@ -38,8 +38,8 @@ class AbstractOptimum(eqx.Module):
         """The optimal objective."""
 
     @abc.abstractmethod
-    def coupled(self) -> slice:
-        """Where u holds the coupling multipliers."""
+    def replicated(self) -> list[slice]:
+        """Where u holds what every device has a copy of: the coupling multipliers, and any shared variables."""
 
     @property
     def ok(self) -> Bool[Array, ""]:

@@ -61,6 +61,8 @@ def solve(
         raise ValueError(
             f"`smoothing` needs convex or QP blocks and `InteriorPoint`, so it cannot be used with {kind}."
         )
+    if lowered.has_shared and any(one is not None and one.truncated for one in (coupling, solver.coupling)):
+        raise TypeError("`Overlap` with `steps` cannot take shared variables (`shared=`). Leave out `steps`.")
     if init is not None and not isinstance(init, Solution):
         raise TypeError(f"`init` must be an earlier `Solution`, but is a {type(init).__name__}.")
     start = None if init is None else Supplied.checked(lowered, "init.", init.z, init.nu, init.lam)

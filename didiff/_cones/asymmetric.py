@@ -8,7 +8,6 @@ those of Dahl and Andersen, "A primal-dual interior-point algorithm for nonsymme
 import abc
 from collections.abc import Callable
 from itertools import combinations
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +36,7 @@ CENTRAL = 1e-4  # the squared distance from the path within which the direction 
 LONGEST = 1.1  # steps are searched up to this length,
 ODDS = 1e-6, 50.0  # between these ratios of the part taken to the part left,
 HALVINGS = 9  # and to about 3% of the smaller part
+BACK_OFF = 0.95  # a pair that has come nearer to the boundary than this takes many short steps to get away
 BISECTIONS, NEWTON_STEPS = (
     14,
     4,
@@ -56,8 +56,13 @@ class Basis(AbstractRotation):
 
 
 class AbstractAsymmetric(AbstractGeometry):
-    size: ClassVar[int] = 3
-    degree: ClassVar[int] = 3
+    @property
+    def size(self) -> int:
+        return 3
+
+    @property
+    def degree(self) -> int:
+        return 3
 
     @abc.abstractmethod
     def contains(self, s: Vectors) -> Flags:
@@ -127,7 +132,7 @@ class AbstractAsymmetric(AbstractGeometry):
 
         least = jnp.full_like(s[:1], ODDS[0])
         odds, _ = lax.fori_loop(0, HALVINGS, halve, (least, jnp.full((1, 1), (ODDS[1] / ODDS[0]) ** 0.5, s.dtype)))
-        return jnp.where(odds > least, (1 + 1 / odds) / LONGEST, jnp.inf)
+        return jnp.where(odds > least, (1 + 1 / odds) / LONGEST / BACK_OFF, jnp.inf)
 
     def face(self, v: Vectors) -> Face:
         length, small = norm(v), Tolerances(v)
@@ -216,7 +221,7 @@ def _solved(roots: list[Vectors], v: Vectors) -> Vectors:
     """The inverse Hessian times v, by the Cauchy-Binet formula, whose sums do not cancel."""
     normals = [cross(*pair) for pair in combinations(roots, 2)]
     determinant = sum(_squared(normals, root) for root in roots) / 3
-    return sum(normal * dot(normal, v) for normal in normals) / determinant
+    return jnp.divide(sum(normal * dot(normal, v) for normal in normals), determinant)
 
 
 @jax.custom_jvp

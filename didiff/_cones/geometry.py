@@ -65,8 +65,15 @@ class Move(NamedTuple):
 class AbstractGeometry(eqx.Module):
     """A cone with a barrier F. On the path y = -mu grad F(s), and so s . y = mu * degree."""
 
-    size: eqx.AbstractVar[int]
-    degree: eqx.AbstractVar[int]
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of its rows."""
+
+    @property
+    @abc.abstractmethod
+    def degree(self) -> int:
+        """Of the barrier."""
 
     @abc.abstractmethod
     def units(self, sizes: Vectors) -> Vectors:

@@ -53,7 +53,8 @@ def cholesky(matrices: Matrices) -> Matrices:
     noise, eye = Tolerances(matrices).eps * matrices, identity(matrices)
     if len(matrices) > SMALL:
         return _one_by_one(jnp.linalg.cholesky, matrices + len(matrices) * eye * noise)
-    rows, columns = jnp.arange(len(matrices))[:, None], []
+    rows = jnp.arange(len(matrices))[:, None]
+    columns: list[Array] = []
     for k in range(len(matrices)):
         rest = matrices[:, k] - sum(column * column[k, None] for column in columns)
         pivot = jnp.maximum(rest[k, None], noise[k, k, None])

@@ -83,12 +83,13 @@ class PowerGeometry(AbstractAsymmetric):
         ]
 
     def rays(self, r: Scalars, near: Vectors) -> tuple[Vectors, Vectors]:
-        a, b = jnp.exp((1 - self.alpha) * r), jnp.exp(-self.alpha * r)
-        side = jnp.where(near[2:] < 0, -1, jnp.ones_like(r))
-        return vector(a, b, side), vector(self.alpha / a, (1 - self.alpha) / b, -side)
+        logarithms, one = vector((1 - self.alpha) * r, -self.alpha * r, 0 * r), jnp.ones_like(r)
+        side = jnp.where(near[2:] < 0, -one, one)
+        p, d = (jnp.exp(part - lax.stop_gradient(largest(part))) for part in (logarithms, -logarithms))
+        return p * vector(one, one, side), d * vector(self.alpha * one, (1 - self.alpha) * one, -side)
 
     def parameter(self, p: Vectors) -> Scalars:
-        return jnp.log(p[:1]) - jnp.log(p[1:2])
+        return self._parameter(*entries(jnp.log(jnp.maximum(jnp.abs(p), jnp.finfo(p.dtype).tiny))))
 
     def nearest(self, v: Vectors) -> tuple[Scalars, Flags, Flags]:
         """|c| is shared between the slack and the multiplier. Their product gives the slack's a and b."""
@@ -106,8 +107,13 @@ class PowerGeometry(AbstractAsymmetric):
             return in_c - self.alpha * in_a - (1 - self.alpha) * in_b
 
         reach = jnp.full_like(a, -math.log(eps))
-        in_a, in_b, _ = logarithms(rising_root(excess, -reach, reach))
-        return in_a - in_b, jnp.zeros_like(a, bool), jnp.zeros_like(v, bool)
+        r = self._parameter(*logarithms(rising_root(excess, -reach, reach)))
+        return r, jnp.zeros_like(a, bool), jnp.zeros_like(v, bool)
+
+    def _parameter(self, log_a: Scalars, log_b: Scalars, log_c: Scalars) -> Scalars:
+        """On the boundary a and b each give r. By an edge one of them is lost in rounding, and says too little."""
+        by_a, by_b = (log_a - log_c) / (1 - self.alpha), (log_c - log_b) / self.alpha
+        return jnp.where(jnp.abs(by_a) > jnp.abs(by_b), by_a, by_b)
 
     def _mean(self, a: Scalars, b: Scalars) -> Scalars:
         return b * jnp.exp(self.alpha * jnp.log(a / b))

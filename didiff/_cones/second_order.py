@@ -51,8 +51,15 @@ class _Memo(NamedTuple):
 
 
 class SecondOrderGeometry(AbstractSymmetric):
-    size: int = eqx.field(static=True)
-    degree: int = eqx.field(static=True, default=1)
+    length: int = eqx.field(static=True)  # of u
+
+    @property
+    def size(self) -> int:
+        return 1 + self.length
+
+    @property
+    def degree(self) -> int:
+        return 1
 
     def units(self, sizes: Vectors) -> Vectors:
         return jnp.broadcast_to(or_else(largest(sizes), 1), sizes.shape)

@@ -60,11 +60,15 @@ class _Memo(NamedTuple):
 
 
 class SemidefiniteGeometry(AbstractSymmetric):
-    degree: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
 
     @property
-    def size(self) -> int:  # type: ignore[override]
-        return self.degree * (self.degree + 1) // 2
+    def degree(self) -> int:
+        return self.order
+
+    @property
+    def size(self) -> int:
+        return self.order * (self.order + 1) // 2
 
     def units(self, sizes: Vectors) -> Vectors:
         # An entry on the diagonal matters from the size at which it can hold the rest of its row.
@@ -74,7 +78,7 @@ class SemidefiniteGeometry(AbstractSymmetric):
         return jnp.multiply(*self._pairs(roots))
 
     def centre(self, like: Vectors) -> Vectors:
-        return self.diagonal(jnp.ones_like(like[: self.degree]))
+        return self.diagonal(jnp.ones_like(like[: self.order]))
 
     def barrier(self, s: Vectors) -> Scalars:
         return -lax.map(lambda matrix: jnp.linalg.slogdet(matrix)[1], as_matrices(s).T)[None]
@@ -91,10 +95,10 @@ class SemidefiniteGeometry(AbstractSymmetric):
         return Congruence(basis), values
 
     def diagonal(self, values: Eigenvalues) -> Vectors:
-        return jnp.where(np.equal(*np.triu_indices(self.degree))[:, None], self._pairs(values)[0], 0)
+        return jnp.where(np.equal(*np.triu_indices(self.order))[:, None], self._pairs(values)[0], 0)
 
     def values(self, turned: Vectors) -> Eigenvalues:
-        return _rows(turned, np.flatnonzero(np.equal(*np.triu_indices(self.degree))))
+        return _rows(turned, np.flatnonzero(np.equal(*np.triu_indices(self.order))))
 
     def means(self, values: Eigenvalues) -> Vectors:
         return jnp.add(*self._pairs(values)) / 2
@@ -120,7 +124,7 @@ class SemidefiniteGeometry(AbstractSymmetric):
         return jnp.maximum(*jnp.split(largest(-eigen(jnp.concatenate(changes, axis=2)).values), 2, axis=1))
 
     def _pairs(self, values: Eigenvalues) -> tuple[Vectors, Vectors]:
-        rows, columns = np.triu_indices(self.degree)
+        rows, columns = np.triu_indices(self.order)
         return _rows(values, rows), _rows(values, columns)
 
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._loop import select, while_loop
-from .._schur.batched import add_diagonal, diagonal
+from .._schur.batched import add_diagonal, diagonal, einsum, inner, inverse_root
 from .._schur.convex_factor import Derivatives
 from .._tolerances import Tolerances
 from .functions import Smooth
@@ -16,6 +16,7 @@ from .layout import Jacobian, Primal, join
 from .model import ConvexModel, Point
 from .program import Linearisation, Program
 from .scaling import Units
+from .shared import with_copies
 
 INDEFINITE = 1e-4  # relative to the diagonal. Computed covariances are often this far from semidefinite.
 HALVINGS = 16  # of an interval. A bend that is sharper than what is then left of it counts as a corner.
@@ -27,7 +28,24 @@ def is_concave(jacobian: Jacobian, noise: Primal) -> Bool[Array, ""]:
     """Whether some block's Hessian has a negative direction that rounding, or this much `noise`, cannot explain."""
     layout = jacobian.layout
     pivots = join(list(map(shifted_pivots, jacobian.families, layout.blocks(noise))))
+    if jacobian.border is not None:
+        pivots = join([pivots, shifted_pivots(_on_shared(jacobian, noise), noise[None, layout.own :])])
     return layout.graph.max(-pivots) > 0
+
+
+def _on_shared(jacobian: Jacobian, noise: Primal) -> Derivatives:
+    """The curvature that is left in the shared variables when every block minimises over its own."""
+    assert jacobian.border is not None
+    layout, (mixed, corner, _) = jacobian.layout, jacobian.border
+    corner = corner + INDEFINITE * jnp.diag(jnp.abs(jnp.diagonal(corner)))
+    if mixed is not None:
+        columns = jax.vmap(layout.blocks, out_axes=1)(jnp.pad(mixed, ((0, 0), (0, layout.shared))))
+        for derivatives, part, floor in zip(jacobian.families, columns, layout.blocks(noise), strict=True):
+            if derivatives.hessian.ndim == 3:
+                shift = INDEFINITE * jnp.abs(derivatives.curvature) + floor
+                half = inner(part, inverse_root(add_diagonal(derivatives.hessian, shift), floor))
+                corner -= layout.graph.sum(einsum("bin,bjn->ij", half, half))
+    return Derivatives(corner[None], corner[None, :0], corner[None, :0])
 
 
 def curvature_noise(model: ConvexModel, gradient: Primal, units: Units) -> Primal:
@@ -60,7 +78,7 @@ def has_curved_equality(model: ConvexModel, start: Primal, end: Primal) -> Bool[
     for index, functions in enumerate(model.families):
         if not isinstance(functions, Smooth) or (functions.family.affine_equalities and functions.family.affine_cones):
             continue
-        slopes = jax.vmap(lambda x: functions.affine_slopes(layout.blocks(x)[index]))(points)  # noqa: B023
+        slopes = jax.vmap(lambda x: functions.affine_slopes(with_copies(layout, x)[index]))(points)  # noqa: B023
         size = jnp.abs(slopes).max((0, 3), keepdims=True, initial=0)
         curved.append(jnp.any(jnp.abs(slopes - slopes[:1]) > Tolerances(end).negligible * size))
     return layout.graph.any(jnp.stack(curved))
@@ -79,10 +97,19 @@ class _Bracket(NamedTuple):
 
 def has_corner(program: Program, at: Linearisation, reach: Primal, units: Units) -> Bool[Array, ""]:
     """Whether the slope of some block's Lagrangian jumps within `reach` of the point, or within rounding of it."""
-    model, layout, (x, y), small = program.model, program.layout, at.point, Tolerances(reach)
-    lower, upper = model.box()
+    layout, x, small = program.layout, at.point.x, Tolerances(reach)
+    lower, upper = program.model.box()
     room = jnp.maximum(jnp.minimum(x - lower, upper - x) / 2, 0)
     line = jnp.clip(reach + BESIDE * small.eps * irregular(x) * (jnp.abs(x) + units.x), -room, room)
+    if not layout.shared:
+        return _has_corner_on(program, at, line, units)
+    # Each block is searched apart from the others, so the shared variables must stand still meanwhile.
+    own = layout.scaled_where_shared(line, 0)
+    return lax.map(lambda line: _has_corner_on(program, at, line, units), jnp.stack([own, line - own])).any()
+
+
+def _has_corner_on(program: Program, at: Linearisation, line: Primal, units: Units) -> Bool[Array, ""]:
+    model, layout, (x, y), small = program.model, program.layout, at.point, Tolerances(line)
     noise = small.negligible * layout.block_sums(jnp.abs(line) * (jnp.abs(at.gradient) + units.gradient))
 
     def narrow(old: _Bracket) -> _Bracket:
@@ -99,7 +126,7 @@ def has_corner(program: Program, at: Linearisation, reach: Primal, units: Units)
     def jumps(bracket: _Bracket) -> Array:
         return program.graph.any(jnp.abs(bracket.at_high - bracket.at_low) > JUMP * bracket.whole + noise)
 
-    ones = jnp.ones(sum(layout.counts), x.dtype)
+    ones = jnp.ones(layout.block_count, x.dtype)
     first = _Bracket(-ones, ones, ones, ones, ones, jnp.array(0))
     last = while_loop(lambda old: (old.passes < 2) | (jumps(old) & (old.passes < 2 + HALVINGS)), narrow, first, line[0])
     # Right on the tip of a norm the slope is undefined, though all around it is finite.

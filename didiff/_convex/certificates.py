@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._tolerances import Tolerances
+from .curved import Curved
 from .layout import Dual, Jacobian, Primal
 from .model import Point
 from .program import Linearisation, Program
@@ -16,7 +17,7 @@ FAR = 0.4  # the power of the largest number at which squares, and their sums, a
 
 
 def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Array, ""]:
-    """Farkas's lemma, for y in the dual cones. By convexity y . c(x') >= y . c(x) + (J'y) . (x' - x) over the rows.
+    """Farkas's lemma, for y of the right signs. By convexity y . c(x') >= y . c(x) + (J'y) . (x' - x) in the rows.
 
     If that is positive for every x' within the bounds, none of them is feasible.
     """
@@ -25,10 +26,13 @@ def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Arra
     slope, terms = at.jacobian.with_terms(Jacobian.vjp, weights)
     room = jnp.where(slope > 0, x - lower, upper - x)
     relief = jnp.where(jnp.abs(slope) <= noise * terms, 0, jnp.abs(slope) * room)
-    relief, inner_size = graph.reduce([relief, terms * jnp.abs(x)])
+    relief, inner_size = graph.reduce([layout.variables_once(relief), terms * jnp.abs(x)])
     excess = layout.counted_once(weights * layout.split(at.c)[0])
     excess, size = graph.reduce([excess, jnp.abs(excess)])
-    return excess > relief + noise * (size + inner_size)
+    proven = excess > relief + noise * (size + inner_size)
+    if program.cones.curved:
+        proven &= graph.max(program.cones.overlaid(jnp.zeros_like(y), Curved.dual_strays, y)) <= noise
+    return proven
 
 
 def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal) -> Bool[Array, ""]:
@@ -44,8 +48,12 @@ def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal) -> Bool[
     # The slope must be negative by more than its rounding error, and a quadratic must have no curvature along the ray.
     length, zero = jnp.abs(ray), jnp.zeros_like(x)
     bend, bend_terms = far.jacobian.with_terms(Jacobian.hvp, ray) if program.is_quadratic else (zero, zero)
-    terms = (jnp.abs(far.gradient) + jnp.abs(at.gradient)) * length + bend_terms * jnp.abs(x)
-    slope, bent = graph.reduce([far.gradient * ray + noise * terms], [jnp.abs(bend) - noise * bend_terms])
+    terms = (jnp.abs(far.gradient) + program.model.slope_terms(at.point, at.gradient)) * length + bend_terms * jnp.abs(
+        x
+    )
+    slope, bent = graph.reduce(
+        [layout.variables_once(far.gradient * ray + noise * terms)], [jnp.abs(bend) - noise * bend_terms]
+    )
 
     change, change_terms = far.jacobian.with_terms(Jacobian.jvp, ray)
     change, terms = layout.join(change, -ray, ray), layout.join(change_terms, length, length)

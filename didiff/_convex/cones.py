@@ -226,8 +226,8 @@ class Cones(eqx.Module):
             tuple(kinds), tuple(replace(cone, members=some) for cone, some in zip(self.curved, kept, strict=True))
         )
 
-    def measured_in(self, units: Pair) -> "Cones":
-        return self.mapped(Curved.measured_in, units)
+    def measured_in(self, units: Pair, slack: Dual) -> "Cones":
+        return self.mapped(Curved.measured_in, units, slack)
 
     def mapped(self, function: Callable[..., Curved], *args: Any) -> "Cones":
         """With each curved kind replaced by `function(it, *args)`, in which vectors are cut down to its rows."""

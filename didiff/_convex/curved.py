@@ -51,8 +51,9 @@ class Curved(eqx.Module):
         assert self.scaled is not None
         return self.scaled.frame
 
-    def measured_in(self, units: Pair) -> Self:
-        unit = self.group.geometry.units(jnp.where(self.constant, self.value, units.s))
+    def measured_in(self, units: Pair, slack: Vectors | float = 0) -> Self:
+        """An entry whose slack is far above its unit must not drown the others."""
+        unit = self.group.geometry.units(jnp.where(self.constant, self.value, jnp.fmax(units.s, jnp.abs(slack))))
         worth = or_else(largest(jnp.where(self.constant, 0, units.s * units.y)), largest(units.s * units.y))
         return replace(self, unit=unit, worth=or_else(worth, 1), rows=units.s)
 
@@ -119,12 +120,17 @@ class Curved(eqx.Module):
         unit = geometry.units(terms)
         return norm(geometry.measured_in(unit).parts(s / unit)[1])
 
+    def dual_strays(self, y: Vectors) -> Scalars:
+        """The distance of a multiplier from the dual cone, relative to its length."""
+        y = y * self.unit
+        return relative(norm(self.geometry.parts(-y)[0]), norm(y))
+
     def margin(self, pair: Pair, units: Pair) -> Scalars:
         return self.geometry.face(jnp.subtract(*self._inside(pair))).margin
 
     def misses(self, pair: Pair, mu: Array, sizes: Pair) -> Misses:
         """Beside the nearest pair that is exactly complementary, in units that follow the sizes of the cone's terms."""
-        cone = self.measured_in(sizes)
+        cone, mu = self.measured_in(sizes), jnp.max(mu)
         price = largest(jnp.abs(pair.y) * cone.unit)
         cone = replace(cone, worth=or_else(price + jnp.where(largest(sizes.y) > 0, cone.worth, 0), 1))
         (s, y), geometry = cone._inside(pair), cone.geometry

@@ -51,7 +51,8 @@ class Frames(NamedTuple):
         for derivatives, groups in zip(jacobian.families, jacobian.layout.groups, strict=True):
             own = [cone for cone in self.cones.curved if cone.group in groups]
             families.append(_turned(derivatives, own) if own else derivatives)
-        return replace(jacobian, families=tuple(families))
+        border = jacobian.border and jacobian.border._replace(rows=jax.vmap(self.slacks)(jacobian.border.rows))
+        return replace(jacobian, families=tuple(families), border=border)
 
 
 def _turned(derivatives: Derivatives, cones: list[Curved]) -> Derivatives:

@@ -49,14 +49,7 @@ class AbstractFunctions(eqx.Module):
         return jnp.full(shape, lower, self.x0.dtype), jnp.full(shape, upper, self.x0.dtype)
 
     def start(self, count: int) -> Variables:
-        """`x0`, with every entry that is not strictly inside its bounds moved well inside."""
-        lower, upper = lax.stop_gradient(self.box((count, self.x0.shape[1])))
-
-        def depth(bound: Array) -> Array:
-            return jnp.minimum((upper - lower) / 2, jnp.maximum(1, jnp.abs(bound) / 100))
-
-        x = jnp.where(self.x0 >= upper - clearance(upper), upper - depth(upper), self.x0)
-        return jnp.where(self.x0 <= lower + clearance(lower), lower + depth(lower), x)
+        return moved_inside(self.x0, *self.box((count, self.x0.shape[1])))
 
 
 class Quadratic(AbstractFunctions):
@@ -147,6 +140,17 @@ class Smooth(AbstractFunctions):
         half = (upper - lower) / 2
         held = jnp.clip(x, lower + jnp.fmin(half, clearance(lower)), upper - jnp.fmin(half, clearance(upper)))
         return lax.stop_gradient(held) + (x - lax.stop_gradient(x))
+
+
+def moved_inside(x0: Array, lower: Array, upper: Array) -> Array:
+    """`x0`, with every entry that is not strictly inside its bounds moved well inside."""
+    lower, upper = lax.stop_gradient((lower, upper))
+
+    def depth(bound: Array) -> Array:
+        return jnp.minimum((upper - lower) / 2, jnp.maximum(1, jnp.abs(bound) / 100))
+
+    x = jnp.where(x0 >= upper - clearance(upper), upper - depth(upper), x0)
+    return jnp.where(x0 <= lower + clearance(lower), lower + depth(lower), x)
 
 
 def clearance(bound: Array) -> Array:

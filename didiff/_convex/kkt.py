@@ -8,6 +8,7 @@ A constraint that is not `active` drops out: its row reads -dy * unit = target.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,13 +16,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._schur.border import BorderFactor
 from .._schur.convex_factor import FoldedFactor, Reduced, Wide, factor_rows, fold, reduce, should_fold
 from .._schur.coupling.base import AbstractCoupling
 from .._schur.elimination import AbstractLocalFactor, CouplingRows, Elimination, eliminate
 from .._schur.refine import AbstractSystem, Vector
 from .._tolerances import Tolerances
 from .functions import Quadratic
-from .layout import Dual, Jacobian, Layout, Mask, Primal, join
+from .layout import Dual, Jacobian, Layout, Mask, Primal, Rows, cut, join
 from .model import ConvexModel, Point
 from .scaling import Units
 
@@ -90,21 +92,31 @@ class Matrix(NamedTuple):
         return self.units.compliance / Tolerances(self.compliance).rigid
 
 
+class Factors(NamedTuple):
+    elimination: Elimination
+    border: BorderFactor | None
+
+
 def factor(
     matrix: Matrix,
     damping: Array,
     proximal: Primal | None,
     constants: tuple[Constants, ...],
     coupling: AbstractCoupling,
-) -> Elimination:
+) -> Factors:
     """Factor the matrix, with `damping` units of compliance added to its rows and `proximal` to its curvature."""
     layout, units = matrix.jacobian.layout, matrix.units
+    if layout.shared:  # Every row is folded into the shared variables' curvature.
+        damping = jnp.maximum(damping, Tolerances(damping).folded_damping)
     damped = matrix.compliance + damping / jnp.maximum(units.balance, 1) * units.compliance
     damped = jnp.where(matrix.active, jnp.minimum(damped, matrix.loosest), matrix.loosest)
     local, coupled = layout.families(layout.split(damped)[0])
     local_units, coupled_units = layout.families(layout.split(units.compliance)[0])
-    added = layout.blocks(jnp.add(*matrix.stiffness) + (0 if proximal is None else proximal))
-    typical = layout.blocks(units.balance * units.curvature)
+    stiffness, curvature = (
+        jnp.add(*matrix.stiffness) + (0 if proximal is None else proximal),
+        units.balance * units.curvature,
+    )
+    added, typical = layout.blocks(stiffness), layout.blocks(curvature)
 
     def local_factor(index: int) -> AbstractLocalFactor:
         derivatives, known, (_, eq, _) = matrix.jacobian.families[index], constants[index], layout.sizes[index]
@@ -119,7 +131,24 @@ def factor(
         return FoldedFactor(rest, G, weights)
 
     blocks = [local_factor(index) for index in range(len(constants))]
-    return eliminate(layout.graph, blocks, CouplingRows(coupled, coupled_units), coupling)
+    elimination = eliminate(layout.graph, blocks, CouplingRows(coupled, coupled_units), coupling)
+    if (border := matrix.jacobian.border) is None:
+        return Factors(elimination, None)
+    mixed = jnp.zeros((layout.shared, layout.own), stiffness.dtype) if border.mixed is None else border.mixed
+    corner, solve = border.corner + jnp.diag(stiffness[layout.own :]), partial(_solve_own, elimination, layout, False)
+    return Factors(
+        elimination,
+        BorderFactor.of(solve, (mixed, border.rows), partial(border.reaction, layout), corner, curvature[layout.own :]),
+    )
+
+
+def _solve_own(
+    elimination: Elimination, layout: Layout, transpose: bool, force: Array, target: Rows
+) -> tuple[Array, Rows]:
+    """The blocks' own variables and the multipliers of the rows, while the shared variables stand still."""
+    (local, coupling), forces = layout.families(target), cut(force, layout.pieces[: len(layout.sizes)])
+    blocks, y = elimination.solve(list(zip(forces, local, strict=True)), coupling, transpose)
+    return join([x for x, _ in blocks]), join([*(rows for _, rows in blocks), y])
 
 
 class KKTSystem(AbstractSystem):
@@ -129,6 +158,7 @@ class KKTSystem(AbstractSystem):
     which refinement must then weigh less.
     """
 
+    border: BorderFactor | None
     matrix: Matrix
     pressure: Array | float = 1.0
 
@@ -139,10 +169,11 @@ class KKTSystem(AbstractSystem):
         """
         matrix, layout = self.matrix, self.matrix.jacobian.layout
         (low, high), (rows, lower, upper) = matrix.stiffness, layout.split(target)
-        local, coupling = layout.families(rows)
-        pairs = list(zip(layout.blocks(force - low * lower + high * upper), local, strict=True))
-        blocks, y = self.elimination.solve(pairs, coupling, transpose)
-        dx, dy = join([x for x, _ in blocks]), join([*(rows for _, rows in blocks), y])
+        force = force - low * lower + high * upper
+        dx, dy = _solve_own(self.elimination, layout, transpose, force[: layout.own], rows)
+        if self.border is not None and (border := matrix.jacobian.border) is not None:
+            (dx, dy), dw = self.border.completed((dx, dy), force[layout.own :] - border.reaction(layout, dx, dy))
+            dx = join([dx, dw])
         dy = layout.join(dy, -low * (dx + lower), high * (dx - upper))
         return Point(dx, jnp.where(matrix.active, dy, 0)), dy * matrix.loosest
 

@@ -1,12 +1,14 @@
 """A whole convex problem as two flat vectors, so that a solver reads as if there were no blocks.
 
-x holds the variables of all families. A vector over constraints holds each family's local rows, the coupling rows,
-the lower bounds and the upper bounds, in this order. Every constraint reads c(x) = 0 or c(x) <= 0.
+x holds each family's own variables, and then once each of those that blocks share. A vector over constraints holds
+each family's local rows, the coupling rows, the lower bounds and the upper bounds, in this order. Every constraint
+reads c(x) = 0 or c(x) <= 0.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +20,8 @@ from .._cones.geometry import AbstractGeometry, Vectors
 from .._problem.arrangement import Run
 from .._problem.graph import Graph
 from .._problem.packing import split
-from .._schur.batched import matvec, rmatvec
+from .._problem.sharing import Shared
+from .._schur.batched import einsum, matvec, rmatvec
 from .._schur.convex_factor import Derivatives
 
 Primal = Float[Array, " variables"]
@@ -61,9 +64,10 @@ class Layout:
     """Where each family's entries are in those vectors.
 
     Attributes:
-        sizes: the number of variables, equalities and inequalities in a block of each family.
+        sizes: the number of own variables, equalities and inequalities in a block of each family.
         bounded: whether any family has lower bounds, and upper bounds.
         runs: each family's cones, which are the last of its inequalities.
+        places: where each family's blocks have the shared variables in their x.
         seldom: whether joins and products should be quick to compile rather than to run, by fusing with what is around.
     """
 
@@ -71,6 +75,7 @@ class Layout:
     sizes: tuple[tuple[int, int, int], ...]
     bounded: tuple[bool, bool]
     runs: tuple[tuple[Run, ...], ...]
+    places: tuple[Shared, ...]
     seldom: bool = False
 
     @property
@@ -82,8 +87,33 @@ class Layout:
         return [self.graph.local_count(family) for family in range(len(self.sizes))]
 
     @property
-    def variables(self) -> int:
+    def shared(self) -> int:
+        """The number of shared variables."""
+        return max(map(len, self.places))
+
+    @property
+    def own(self) -> int:
+        """The number of all other variables."""
         return sum(count * n for count, (n, _, _) in zip(self.counts, self.sizes, strict=True))
+
+    @property
+    def variables(self) -> int:
+        return self.own + self.shared
+
+    @property
+    def sharers(self) -> int:
+        """The number of blocks that have the shared variables, on all devices."""
+        return sum(count for count, places in zip(self.graph.counts, self.places, strict=True) if places)
+
+    @property
+    def pieces(self) -> list[tuple[int, int]]:
+        """The shapes of the parts of x. In a vector over blocks, the shared variables are a last block."""
+        shapes = [(count, n) for count, (n, _, _) in zip(self.counts, self.sizes, strict=True)]
+        return [*shapes, (1, self.shared)] if self.shared else shapes
+
+    @property
+    def block_count(self) -> int:
+        return sum(count for count, _ in self.pieces)
 
     @property
     def no_rows(self) -> Bool[Array, " rows"]:
@@ -112,8 +142,19 @@ class Layout:
         return jnp.where(jnp.arange(len(rows)) < len(rows) - self.graph.size, rows, rows / self.graph.devices)
 
     def blocks(self, x: Primal) -> list[Float[Array, "N n"]]:
-        """Each family's variables."""
-        return cut(x, [(count, n) for count, (n, _, _) in zip(self.counts, self.sizes, strict=True)])
+        """Each family's own variables."""
+        return cut(x, self.pieces)[: len(self.sizes)]
+
+    def scaled_where_shared(self, x: Primal, factor: float) -> Primal:
+        return jnp.where(jnp.arange(len(x)) < self.own, x, factor * x) if self.shared and factor != 1 else x
+
+    def per_block(self, x: Primal) -> Primal:
+        """A shared variable's slope or curvature is a sum over blocks. This is each block's part in it."""
+        return self.scaled_where_shared(x, 1 / max(self.sharers, 1))
+
+    def variables_once(self, x: Primal) -> Primal:
+        """For a sum over devices, each of which has a copy of the shared variables."""
+        return self.scaled_where_shared(x, 1 / self.graph.devices)
 
     def families(self, rows: Rows) -> tuple[list[Float[Array, "N m"]], Float[Array, " coupling"]]:
         """Each family's local rows, and the coupling rows."""
@@ -128,11 +169,11 @@ class Layout:
 
     def spread(self, values: Float[Array, " blocks"]) -> Primal:
         """Each block's value at each of its variables."""
-        parts = zip(split(values, self.counts), self.sizes, strict=True)
-        return join([jnp.broadcast_to(part[:, None], (len(part), n)) for part, (n, _, _) in parts])
+        parts = zip(split(values, [count for count, _ in self.pieces]), self.pieces, strict=True)
+        return join([jnp.broadcast_to(part[:, None], shape) for part, shape in parts])
 
     def block_sums(self, x: Primal) -> Float[Array, " blocks"]:
-        return join([part.sum(1) for part in self.blocks(x)])
+        return join([part.sum(1) for part in cut(x, self.pieces)])
 
     def split(self, y: Dual) -> tuple[Rows, Primal, Primal]:
         """The rows, the lower bounds and the upper bounds. Bounds that the problem lacks are zero."""
@@ -147,35 +188,61 @@ class Layout:
         return join([rows, *bounds], self.seldom)
 
 
+class Border(NamedTuple):
+    """The columns of the shared variables in the Hessian and in J. `mixed` is None if it is known to be zero."""
+
+    mixed: Float[Array, "shared own"] | None
+    corner: Float[Array, "shared shared"]
+    rows: Float[Array, "shared rows"]
+
+    def reaction(self, layout: Layout, own: Float[Array, " own"] | None, y: Rows | None) -> Float[Array, " shared"]:
+        """The force on the shared variables from the other variables and from the multipliers of the rows."""
+        pairs = (self.mixed, own), (self.rows, None if y is None else layout.counted_once(y))
+        forces = [einsum("kn,n->k", matrix, part) for matrix, part in pairs if matrix is not None and part is not None]
+        return layout.graph.sum(sum(forces))
+
+
 class Jacobian(eqx.Module):
     """The Hessian of the Lagrangian and the Jacobian J of the rows, as operators on flat vectors."""
 
     families: tuple[Derivatives, ...]
     layout: Layout = eqx.field(static=True)
+    border: Border | None = None
 
     @property
     def curvature(self) -> Primal:
         """The diagonal of the Hessian."""
         pairs = zip(self.layout.counts, self.families, strict=True)
-        return join([jnp.broadcast_to(f.curvature, (count, f.curvature.shape[1])) for count, f in pairs])
+        own = [jnp.broadcast_to(f.curvature, (count, f.curvature.shape[1])) for count, f in pairs]
+        return join(own if self.border is None else [*own, jnp.diagonal(self.border.corner)])
 
     def hvp(self, x: Primal) -> Primal:
         """The Hessian times x."""
-        return join(
-            [f.hvp(part, self.layout.seldom) for f, part in zip(self.families, self.layout.blocks(x), strict=True)]
-        )
+        layout = self.layout
+        own = join([f.hvp(part, layout.seldom) for f, part in zip(self.families, layout.blocks(x), strict=True)])
+        if self.border is None:
+            return own
+        (x, w), (mixed, corner, _) = jnp.split(x, [layout.own]), self.border
+        shared = einsum("jk,k->j", corner, w)
+        if mixed is None:
+            return join([own, shared])
+        return join([own + einsum("kn,k->n", mixed, w), shared + self.border.reaction(layout, x, None)])
 
     def jvp(self, x: Primal) -> Rows:
         """J x."""
         pairs, seldom = list(zip(self.families, self.layout.blocks(x), strict=True)), self.layout.seldom
         coupling = self.layout.graph.scatter([matvec(f.coupling, part, seldom) for f, part in pairs])
-        return join([*(matvec(f.local, part, seldom) for f, part in pairs), coupling], seldom)
+        rows = join([*(matvec(f.local, part, seldom) for f, part in pairs), coupling], seldom)
+        return rows if self.border is None else rows + einsum("kr,k->r", self.border.rows, x[self.layout.own :])
 
     def vjp(self, y: Rows) -> Primal:
         """J' y."""
         pairs = zip(self.families, self.layout.multipliers(y), strict=True)
         product = partial(rmatvec, seldom=self.layout.seldom)
-        return join([product(f.local, local) + product(f.coupling, shares) for f, (local, shares) in pairs])
+        own = [product(f.local, local) + product(f.coupling, shares) for f, (local, shares) in pairs]
+        if self.border is None:
+            return join(own)
+        return join([*own, self.border.reaction(self.layout, None, y)])
 
     def with_terms(self, product: Callable[["Jacobian", Array], Array], vector: Array) -> tuple[Array, Array]:
         """One of the products above, and the same of the magnitudes, which is the size of its terms."""
@@ -191,7 +258,8 @@ class Jacobian(eqx.Module):
 
     def map(self, function: Callable[[Array], Array]) -> "Jacobian":
         """With a function applied to every matrix, for the few products that measure sizes."""
-        return Jacobian(jax.tree.map(function, self.families), self.layout.seldom_run)
+        families, border = jax.tree.map(function, (self.families, self.border))
+        return Jacobian(families, self.layout.seldom_run, border)
 
 
 def join(parts: Sequence[Array], fused: bool = False) -> Float[Array, " size"]:

@@ -1,17 +1,20 @@
 """A problem of convex and QP blocks: minimise f(x) subject to c(x) = 0 in some entries and c(x) <= 0 in others."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._point import Guess
+from .._problem.families import AbstractConvexFamily
 from .._problem.lowering import Lowered
 from .._problem.packing import split, stack_rows
 from .._schur.convex_factor import Derivatives
-from .functions import AbstractFunctions, Quadratic, Smooth, functions_of
+from .functions import AbstractFunctions, Quadratic, Smooth, functions_of, moved_inside
 from .layout import Dual, Jacobian, Layout, Primal, join
+from .shared import Tightest, bordered, first_copy, joined, summed, with_copies
 
 
 class Point(NamedTuple):
@@ -39,17 +42,25 @@ class ConvexModel(eqx.Module):
     families: tuple[AbstractFunctions, ...]
     rhs: Float[Array, " coupling"]
     layout: Layout = eqx.field(static=True)
+    tightest: tuple[Tightest, Tightest] | None = None  # of the lower bounds, and of minus the upper bounds
+    expansion: tuple[Evaluation, Jacobian] | None = None  # about the origin, which spares making the blocks' copies
 
     @classmethod
     def of(cls, problem: Lowered) -> "ConvexModel":
-        families = tuple(map(functions_of, problem.families))
+        given = cast(tuple[AbstractConvexFamily, ...], problem.families)
+        families = tuple(map(functions_of, given))
         bounded = (
             any(family.lower is not None for family in families),
             any(family.upper is not None for family in families),
         )
-        sizes = tuple(family.sizes for family in problem.families)  # type: ignore[attr-defined]
-        runs = tuple(family.runs for family in problem.families)  # type: ignore[attr-defined]
-        return cls(families, problem.rhs, Layout(problem.graph, sizes, bounded, runs))
+        sizes = tuple((family.sizes[0] - len(family.shared), *family.sizes[1:]) for family in given)
+        runs, places = tuple(family.runs for family in given), tuple(family.shared for family in given)
+        model = cls(families, problem.rhs, Layout(problem.graph, sizes, bounded, runs, places))
+        if not model.layout.shared:
+            return model
+        lower, upper = model._boxes()
+        tightest = Tightest.of(model.layout, lower), Tightest.of(model.layout, [-bound for bound in upper])
+        return replace(model, tightest=tightest)
 
     def expanded(self) -> "ConvexModel":
         """With constant derivatives computed once and for all. The objective may lose a constant."""
@@ -57,7 +68,11 @@ class ConvexModel(eqx.Module):
             family.expanded(count) if isinstance(family, Smooth) and family.family.quadratic else family
             for family, count in zip(self.families, self.layout.counts, strict=True)
         )
-        return ConvexModel(families, self.rhs, self.layout)
+        model = replace(self, families=families)
+        if not (model.is_quadratic and model.layout.shared):
+            return model
+        origin = model.at_origin()
+        return replace(model, expansion=(origin, model.jacobian(Point(origin.reaction, origin.c))))
 
     @property
     def is_quadratic(self) -> bool:
@@ -65,20 +80,32 @@ class ConvexModel(eqx.Module):
 
     def start(self) -> Primal:
         """The user's start, strictly inside the bounds."""
-        return join([family.start(count) for family, count in zip(self.families, self.layout.counts, strict=True)])
+        layout = self.layout
+        starts = [family.start(count) for family, count in zip(self.families, layout.counts, strict=True)]
+        if self.tightest is None:
+            return join(starts)
+        x0, (lower, upper) = first_copy(layout, [family.x0 for family in self.families]), self.tightest
+        return joined(layout, starts, moved_inside(x0, lower.bound, -upper.bound))
 
     def box(self) -> tuple[Primal, Primal]:
         """The lower and the upper bounds."""
-        layout = self.layout
-        shapes = [(count, n) for count, (n, _, _) in zip(layout.counts, layout.sizes, strict=True)]
-        lower, upper = zip(
-            *(family.box(shape) for family, shape in zip(self.families, shapes, strict=True)), strict=True
-        )
-        return join(layout.graph.without_padding(lower, -jnp.inf)), join(layout.graph.without_padding(upper, jnp.inf))
+        shared = (None, None) if self.tightest is None else (self.tightest[0].bound, -self.tightest[1].bound)
+        lower, upper = (joined(self.layout, *pair) for pair in zip(self._boxes(), shared, strict=True))
+        return lower, upper
+
+    def barriers(self) -> Dual | int:
+        """How many times each constraint counts under smoothing: a shared variable's bound once for each block."""
+        if self.tightest is None:
+            return 1
+        ones = jnp.ones(self.layout.own, self.rhs.dtype)
+        counts = (join([ones, jnp.maximum(side.finite, 1)]) for side in self.tightest)
+        return self.layout.join(jnp.ones_like(self.layout.no_rows, ones.dtype), *counts)
 
     def costs(self, x: Primal) -> Float[Array, " blocks"]:
         """Each block's objective."""
-        costs = [family.objective(part) for family, part in zip(self.families, self.layout.blocks(x), strict=True)]
+        costs = [
+            family.objective(part) for family, part in zip(self.families, with_copies(self.layout, x), strict=True)
+        ]
         return join(self.layout.graph.without_padding(costs))
 
     def objective(self, x: Primal) -> Float[Array, ""]:
@@ -86,46 +113,81 @@ class ConvexModel(eqx.Module):
 
     def constraints(self, x: Primal) -> Dual:
         layout, (lower, upper) = self.layout, self.box()
-        values = [family.constraints(part) for family, part in zip(self.families, layout.blocks(x), strict=True)]
+        if self.expansion is not None:
+            origin, jacobian = self.expansion
+            return origin.c + layout.join(jacobian.jvp(x), -x, x)
+        values = [family.constraints(part) for family, part in zip(self.families, with_copies(layout, x), strict=True)]
         local, terms = (layout.graph.without_padding(parts) for parts in zip(*values, strict=True))
         return layout.join(join([*local, layout.graph.scatter(terms) - self.rhs]), lower - x, x - upper)
 
     def evaluate(self, point: Point) -> Evaluation:
         layout = self.layout
         rows, lower, upper = layout.split(point.y)
-        inputs = zip(self.families, layout.blocks(point.x), layout.multipliers(rows), strict=True)
-        slopes = [family.slopes(x, y) for family, x, y in inputs]
-        gradient, reaction = (join(layout.graph.without_padding(parts)) for parts in zip(*slopes, strict=True))
+        if self.expansion is not None:
+            origin, jacobian = self.expansion
+            gradient, reaction = origin.gradient + jacobian.hvp(point.x), jacobian.vjp(rows)
+        else:
+            inputs = zip(self.families, with_copies(layout, point.x), layout.multipliers(rows), strict=True)
+            slopes = zip(*(family.slopes(x, y) for family, x, y in inputs), strict=True)
+            gradient, reaction = (summed(layout, layout.graph.without_padding(parts)) for parts in slopes)
         return Evaluation(gradient, reaction - lower + upper, self.constraints(point.x))
 
-    def jacobian(self, point: Point) -> Jacobian:
+    def slope_terms(self, point: Point, gradient: Primal) -> Primal:
+        """The size of the objective's gradient, before the blocks' parts in a shared variable cancel."""
         layout = self.layout
-        inputs = zip(self.families, layout.blocks(point.x), layout.multipliers(layout.split(point.y)[0]), strict=True)
+        if not layout.shared:
+            return jnp.abs(gradient)
+        inputs = zip(
+            self.families, with_copies(layout, point.x), layout.multipliers(layout.split(point.y)[0]), strict=True
+        )
+        return summed(layout, layout.graph.without_padding([jnp.abs(f.slopes(x, y)[0]) for f, x, y in inputs]))
+
+    def jacobian(self, point: Point) -> Jacobian:
+        if self.expansion is not None:
+            return self.expansion[1]
+        layout, multipliers = self.layout, self.layout.multipliers(self.layout.split(point.y)[0])
+        inputs = zip(self.families, with_copies(layout, point.x), multipliers, strict=True)
         found = [family.derivatives(x, y) for family, x, y in inputs]
         local, coupling = (
             layout.graph.without_padding([f.local for f in found]),
             layout.graph.without_padding([f.coupling for f in found]),
         )
-        return Jacobian(tuple(map(Derivatives, (f.hessian for f in found), local, coupling)), layout)
+        return bordered(layout, list(map(Derivatives, (f.hessian for f in found), local, coupling)))
 
     def at_origin(self) -> Evaluation:
         """A quadratic model at x = 0 and y = 0, which needs no product."""
+        if self.expansion is not None:
+            return self.expansion[0]
         layout, (lower, upper) = self.layout.seldom_run, self.box()
         values = [family.at_origin(count) for family, count in zip(self.families, layout.counts, strict=True)]  # type: ignore[attr-defined]
         q, local, terms = (layout.graph.without_padding(parts) for parts in zip(*values, strict=True))
         c = layout.join(join([*local, layout.graph.scatter(terms) - self.rhs], fused=True), lower, -upper)
-        return Evaluation(join(q), jnp.zeros_like(lower), c)
+        return Evaluation(summed(layout, q), jnp.zeros_like(lower), c)
 
     def point(self, guess: Guess) -> Point:
         """Each family's z, and the coupling multipliers, as flat vectors."""
-        pairs = zip(guess.z, self.layout.sizes, strict=True)
-        x, rows, lower, upper = zip(*(split(z, [n, eq + ineq, n, n]) for z, (n, eq, ineq) in pairs), strict=True)
-        return Point(join(x), self.layout.join(join([*rows, guess.y]), join(lower), join(upper)))
+        layout, widths = self.layout, [family.x0.shape[1] for family in self.families]
+        triples = zip(guess.z, widths, layout.sizes, strict=True)
+        x, rows, *bounds = zip(*(split(z, [n, eq + ineq, n, n]) for z, n, (_, eq, ineq) in triples), strict=True)
+        if not layout.shared:
+            return Point(join(x), layout.join(join([*rows, guess.y]), *map(join, bounds)))
+        x, lower, upper = (summed(layout, layout.graph.without_padding(parts)) for parts in (x, *bounds))
+        return Point(layout.per_block(x), layout.join(join([*rows, guess.y]), lower, upper))
 
     def guess(self, point: Point) -> Guess:
         """The inverse of `point`."""
         layout = self.layout
-        rows, lower, upper = layout.split(point.y)
+        rows, *bounds = layout.split(point.y)
         local, coupling = layout.families(rows)
-        parts = zip(layout.blocks(point.x), local, layout.blocks(lower), layout.blocks(upper), strict=True)
+        if self.tightest is None:
+            lower, upper = map(layout.blocks, bounds)
+        else:
+            lower, upper = (side.shared_out(layout, y) for side, y in zip(self.tightest, bounds, strict=True))
+        parts = zip(with_copies(layout, point.x), local, lower, upper, strict=True)
         return Guess(tuple(stack_rows(list(part)) for part in parts), coupling)
+
+    def _boxes(self) -> tuple[list[Array], list[Array]]:
+        """Each family's bounds on its whole x."""
+        graph, pairs = self.layout.graph, zip(self.families, self.layout.counts, strict=True)
+        lower, upper = zip(*(family.box((count, family.x0.shape[1])) for family, count in pairs), strict=True)
+        return graph.without_padding(lower, -jnp.inf), graph.without_padding(upper, jnp.inf)

@@ -67,9 +67,9 @@ class ConvexOptimum(AbstractOptimum):
     def system(self, coupling: AbstractCoupling | None) -> KKTSystem:
         frames, divisor = self.program.frames, self._divisor(self._halves(self.u).y)
         jacobian, compliance = frames.jacobian(self.jacobian), jnp.where(self.active, self.gap / divisor / divisor, 0)
-        elimination = restored(self.factors, (jacobian, self.constants))
+        elimination, border = restored(self.factors, (jacobian, self.constants))
         matrix = Matrix(jacobian, frames.active(self.active), frames.compliance(compliance), self.units)
-        return KKTSystem(elimination if coupling is None else elimination.through(coupling), matrix)
+        return KKTSystem(elimination if coupling is None else elimination.through(coupling), border, matrix)
 
     def moved(self, u: Vector) -> "ConvexOptimum":
         return replace(self, u=u, jacobian=self.program.model.jacobian(self.point(u)))
@@ -80,10 +80,11 @@ class ConvexOptimum(AbstractOptimum):
     def value(self, problem: Lowered, u: Vector) -> Array:
         return _value(problem, u, self)
 
-    def coupled(self) -> slice:
+    def replicated(self) -> list[slice]:
         layout = self.program.layout
-        end = len(self.u) - sum(layout.bounded) * layout.variables
-        return slice(end - layout.graph.size, end)
+        ends = [len(self.u) - side * layout.variables for side in range(sum(layout.bounded) + 1)]
+        shared = [slice(end - layout.shared, end) for end in (layout.variables, *ends[:-1]) if layout.shared]
+        return [slice(ends[-1] - layout.graph.size, ends[-1]), *shared]
 
     def _halves(self, u: Vector) -> Point:
         return Point(*jnp.split(u, [self.program.layout.variables]))
@@ -93,21 +94,24 @@ class ConvexOptimum(AbstractOptimum):
         return (self.gap > 0) & (self.program.smoothing > 0)
 
     def _gap(self, problem: Lowered) -> Dual:
-        return jnp.where(self._smoothed, problem.smoothing, self.gap)
+        return jnp.where(self._smoothed, problem.smoothing * self.program.model.barriers(), self.gap)
 
     def _divisor(self, y: Dual) -> Dual:
         return jnp.where(self.active & (self.gap > 0) & ~self.program.cones.in_curved, y, 1)
 
     def _total(self, terms: Dual) -> Array:
-        """A sum over constraints in which each coupling row counts once, on however many devices."""
+        """A sum over constraints in which each counts once, on however many devices."""
         layout = self.program.layout
         rows, lower, upper = layout.split(terms)
-        return layout.graph.total(layout.join(layout.counted_once(rows), lower, upper))
+        return layout.graph.total(layout.join(layout.counted_once(rows), *map(layout.variables_once, (lower, upper))))
 
     def _barrier(self, problem: Lowered, point: Point, fixed: Lowered) -> Array:
         """-smoothing * sum(log slack), with each slack written as smoothing / y. A cone's slack is that in `fixed`."""
         cones, plain = self.program.cones, self._smoothed & ~self.program.cones.in_curved
-        logs = jnp.log(jnp.where(plain, point.y, 1)) - jnp.log(jnp.where(plain, problem.smoothing, 1))
+        barriers = self.program.model.barriers()
+        logs = barriers * (
+            jnp.log(jnp.where(plain, point.y, 1)) - jnp.log(jnp.where(plain, problem.smoothing * barriers, 1))
+        )
         if cones.curved:
             slack = -ConvexModel.of(fixed).constraints(point.x)
             logs = cones.overlaid(logs, Curved.barrier, slack, self.program.smoothing > 0)

@@ -69,7 +69,9 @@ def presolve(problem: Lowered) -> Presolved:
     c = jnp.where(absent, 0, at.c)
 
     proximal = None if model.is_quadratic else jnp.abs(at.gradient) / (FIRST_REACH * (1 + jnp.abs(x)))
-    objective = Objective.of(at.gradient, jacobian.curvature + (0 if proximal is None else proximal), lower, upper)
+    objective = Objective.of(
+        layout, at.gradient, jacobian.curvature + (0 if proximal is None else proximal), lower, upper
+    )
     distances = jnp.where(x == 0, jnp.minimum(objective.slope / objective.curvature, objective.largest), jnp.abs(x))
     distances = jnp.where(objective.curvature > 0, distances, jnp.abs(x))
     to_rows, missed = jnp.where(empty, 0, c), jnp.where(empty, 0, cones.plain.violation(c))
@@ -90,7 +92,7 @@ def presolve(problem: Lowered) -> Presolved:
         (hopeless > 0, Status.infeasible),
         otherwise=Status.solved,
     )
-    program = Program(model, cones.measured_in(units.pair), problem.smoothing)
+    program = Program(model, cones.measured_in(units.pair, c), problem.smoothing)
     x = jnp.where(fixed, lower, x)  # A rigid bound that had to move would lose its multiplier to rounding.
     return Presolved(program, x, c, jacobian, units, proximal, constant_factors(model, jacobian, units), fault)
 

@@ -47,11 +47,14 @@ class Program(eqx.Module):
         return Frames(self.cones)
 
     @property
-    def barrier_weights(self) -> Dual:
-        """Each row's share of the smoothing, which its slack times its multiplier then is, summed over a cone."""
-        if not self.cones.curved:
-            return self.smoothing
-        return self.cones.per_degree(jnp.full(self.cones.members.shape, self.smoothing))
+    def mu(self) -> Dual:
+        """The weight of each constraint's barrier."""
+        return self.smoothing * self.model.barriers() if self.layout.shared else self.smoothing
+
+    @property
+    def products(self) -> Dual:
+        """What each slack times its multiplier then is. In a curved cone that holds only for the sum over its rows."""
+        return self.cones.per_degree(jnp.full(self.cones.members.shape, self.mu)) if self.cones.curved else self.mu
 
     def evaluate(self, point: Point, without_objective: Array | bool = False) -> Linearisation:
         at = self.model.evaluate(point)

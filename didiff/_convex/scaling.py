@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from .._problem.graph import Graph
 from .._tolerances import Tolerances
+from .layout import Dual, Jacobian, Layout, Mask, Primal
 from .pairs import Pair
-from .layout import Dual, Jacobian, Mask, Primal
 
 SWEEPS = 3
 LONG = 10  # a row with more terms than this weighs more than one constraint
@@ -93,11 +93,11 @@ class Objective(NamedTuple):
     largest: Primal
 
     @classmethod
-    def of(cls, gradient: Primal, curvature: Primal, lower: Primal, upper: Primal) -> "Objective":
+    def of(cls, layout: Layout, gradient: Primal, curvature: Primal, lower: Primal, upper: Primal) -> "Objective":
         """A variable that is fixed at zero, as padding is, has no part in it."""
         largest = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
         slope, curvature = (jnp.where(largest > 0, part, 0) for part in (jnp.abs(gradient), jnp.maximum(curvature, 0)))
-        return cls(slope, curvature, largest)
+        return cls(layout.per_block(slope), layout.per_block(curvature), largest)
 
     def steepness(self, f: Array | float) -> Primal:
         """One over the distance in which each variable changes the objective by f."""
@@ -132,7 +132,9 @@ class Equilibration(NamedTuple):
         layout, terms_per_unit = self.magnitudes.layout, jnp.sqrt(self.in_row / self.weight)
         shares = self.magnitudes.vjp(jnp.where(self.used, terms_per_unit / layout.split(units.c)[0], 0))
         by_rows = jnp.where(shares > 0, self.in_column / shares, jnp.inf)
-        by_objective = 1 / objective.steepness(units.f)
+        # f is a mean over all variables, so where few have a cost, each of these stands for more than f.
+        priced = layout.graph.mean((objective.slope + objective.curvature > 0).astype(shares.dtype))
+        by_objective = 1 / objective.steepness(units.f / jnp.where(priced > 0, priced, 1))
         columns = jnp.where(shares > 0, jnp.minimum(by_rows, EXCESS * by_objective), by_objective)
         columns = jnp.where(jnp.isfinite(columns) & (columns > 0), columns, units.x)
         capped = jnp.minimum(columns, objective.largest)
@@ -147,7 +149,7 @@ class Equilibration(NamedTuple):
         (mean,) = layout.graph.reduce([steepness / (len(steepness) * layout.graph.devices)])
         columns = 1 / jnp.where(steepness > 0, steepness + SPREAD * mean, jnp.where(mean > 0, mean, 1))
         ones, one = jnp.ones_like(columns), jnp.ones_like(mean)
-        weight = layout.join(self.weight, ones, ones)
+        weight = layout.join(self.weight, *[layout.scaled_where_shared(ones, layout.sharers)] * 2)
 
         def sweep(index: Array, units: Units) -> Units:
             # No row has a unit yet in the first sweep, which therefore keeps the columns.

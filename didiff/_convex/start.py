@@ -58,6 +58,6 @@ def gentle_start(model: ConvexModel, y: Dual) -> Primal:
         return _Walk(x, step, steepness, share, walk.tries + 1, layout.graph.any((steepness > 0) & (share >= SHORTEST)))
 
     x = model.start()
-    blocks = jnp.ones(sum(layout.counts), x.dtype)
+    blocks = jnp.ones(layout.block_count, x.dtype)
     first = _Walk(x, jnp.zeros_like(x), jnp.inf * blocks, blocks, jnp.array(0), jnp.array(True))
     return while_loop(lambda walk: walk.unfinished & (walk.tries < MAX_TRIES), attempt, first, x[0]).x

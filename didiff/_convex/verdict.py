@@ -15,7 +15,7 @@ from .._loop import when
 from .._tolerances import Tolerances
 from .assumptions import irregular
 from .curved import Curved
-from .layout import Dual, Jacobian, Mask, Primal
+from .layout import Dual, Jacobian, Mask, Primal, join
 from .model import Evaluation, Point
 from .pairs import Pair, relative
 from .program import Linearisation, Program
@@ -59,15 +59,14 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
     rows, lower, upper = layout.split(jnp.abs(y))
     bend, bend_terms = at.jacobian.with_terms(Jacobian.hvp, x)
     origin, turning = _secants(program, at)
-    force_terms = (
-        jnp.abs(at.gradient) + jnp.fmin(bend_terms, turning / jnp.sqrt(tol)) + magnitudes.vjp(rows) + lower + upper
-    )
+    slope_terms = program.model.slope_terms(at.point, at.gradient)
+    force_terms = slope_terms + jnp.fmin(bend_terms, turning / jnp.sqrt(tol)) + magnitudes.vjp(rows) + lower + upper
     # Along a valley the terms of H x cancel, and must not excuse a point that has run away.
-    own_terms = jnp.abs(at.gradient) + jnp.abs(bend)
+    own_terms = slope_terms + jnp.abs(bend)
     cones = program.cones if program.is_quadratic else program.cones.without(is_constant(at))
 
     def beside(floors: Floors) -> Errors:
-        misses = cones.misses(Pair(-at.c, y), program.smoothing, Pair(row_terms + floors.c, floors.y))
+        misses = cones.misses(Pair(-at.c, y), program.mu, Pair(row_terms + floors.c, floors.y))
         gap, primal, complementarity = program.graph.reduce([misses.gap], [misses.feasibility, misses.complementarity])
         residual = jnp.abs(at.stationarity)
         imbalance = jnp.where(jnp.isfinite(force_terms), relative(residual, force_terms + floors.stationarity), jnp.inf)
@@ -122,7 +121,7 @@ def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evalua
     lower, upper = program.model.box()
     box = (jnp.where(lower < upper, jnp.inf, bound) for bound in (lower, upper))  # A slack bound has no say.
     objective, scaling = (
-        Objective.of(at.gradient, at.jacobian.curvature, *box),
+        Objective.of(layout, at.gradient, at.jacobian.curvature, *box),
         Equilibration.of(at.jacobian, active, x),
     )
     units = scaling.units(objective, lambda units: fitted_to_point(units, objective, x, graph))
@@ -141,6 +140,7 @@ def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evalua
     f = small.vanishing * jnp.where(slope > 0, jnp.fmin(slope, units.f), units.f)
     if not program.is_quadratic:  # Terms that cancel inside the gradient show in the value of the objective.
         costs = jnp.abs(program.model.costs(x))
-        force += small.vanishing * jnp.sqrt(layout.spread(costs)) * jnp.sqrt(objective.curvature)
+        reach = layout.spread(join([costs, graph.total(costs) * layout.sharers]) if layout.shared else costs)
+        force += small.vanishing * jnp.sqrt(reach) * jnp.sqrt(objective.curvature)
         f += small.vanishing * graph.total(costs)
     return Floors(floor(units.c, origin.c), units.y, force, f)

@@ -62,10 +62,10 @@ class Arrangement:
                 return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, rows.dtype), node)
             if not is_cone(node):
                 return pieces[place].reshape(node.shape)
-            leaves = jax.tree.structure(node).unflatten(node._leaves(pieces[place].reshape(node._count, -1)))
+            leaves = jax.tree.unflatten(jax.tree.structure(node), node._leaves(pieces[place].reshape(node._count, -1)))
             return jax.tree.map(lambda leaf, like: leaf.reshape(like.shape), leaves, node)
 
-        return structure.unflatten(restored(*pair) for pair in enumerate(nodes))
+        return jax.tree.unflatten(structure, [restored(*pair) for pair in enumerate(nodes)])
 
     def _order(self, nodes: list[Any]) -> list[int]:
         geometries = [run.geometry for run in self.runs]

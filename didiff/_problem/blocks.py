@@ -5,11 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.tree_util import Partial, SequenceKey, keystr
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .graph import Rows
+from .packing import as_array
+from .sharing import Shared, marked
 
 Function = Callable[..., Any]
 
@@ -87,7 +88,7 @@ class ConvexBlocks(AbstractBlocks):
         x0: one block's variables, any pytree: the template and the cold start. It need not be feasible.
         params: any pytree whose leaves have a leading axis of N blocks. One block's slice is `p`.
         eq: `eq(x, p) = 0`, affine in `x`.
-        ineq: `ineq(x, p) <= 0`, convex in `x`.
+        ineq: `ineq(x, p) <= 0`, convex in `x`. Anywhere in its pytree it may also return `didiff.cones`.
         lower: a bound that broadcasts against `x`, or a function of `p` that gives one. It may be infinite.
         upper: likewise.
         coupling_eq: `coupling_eq(x, p)`, the block's affine term in the coupling equalities.
@@ -95,6 +96,8 @@ class ConvexBlocks(AbstractBlocks):
         eq_rows: a concrete integer array (N, r). Entry j of block i's term adds to row `eq_rows[i, j]`, and -1
             means none. By default every block adds to every row.
         ineq_rows: likewise for the coupling inequalities.
+        shared: a concrete mask that broadcasts against `x`. A marked entry is one variable that all blocks have in
+            common. Families that mark any entries mark equally many, and these are matched in order.
     """
 
     objective: Function
@@ -106,6 +109,7 @@ class ConvexBlocks(AbstractBlocks):
     upper: PyTree
     coupling_eq: Function | None
     coupling_ineq: Function | None
+    shared: Shared = eqx.field(static=True, default=())
 
     def __init__(
         self,
@@ -121,9 +125,11 @@ class ConvexBlocks(AbstractBlocks):
         coupling_ineq: Function | None = None,
         eq_rows: ArrayLike | None = None,
         ineq_rows: ArrayLike | None = None,
+        shared: PyTree = None,
     ):
         self.objective = as_function("objective", objective)
         self.x0 = _template("x0", x0)
+        self.shared = marked(shared, self.x0)
         self.params = _params(params)
         self.eq = _optional("eq", eq)
         self.ineq = _optional("ineq", ineq)
@@ -143,7 +149,8 @@ class QPBlocks(AbstractBlocks):
 
     with the coupling terms Hx and Fx. Every array has a leading axis of N blocks, or of 1 if all blocks share it.
     `P` is symmetrised, or is a `Diagonal`. Bounds may be scalars, and they and `h` may be infinite. `eq_rows` and
-    `ineq_rows` say which coupling rows the rows of `H` and `F` add to, as in `ConvexBlocks`.
+    `ineq_rows` say which coupling rows the rows of `H` and `F` add to, and `shared` which entries of x all blocks
+    have in common, as in `ConvexBlocks`.
     """
 
     P: Float[Array, "#N n n"] | Diagonal
@@ -156,6 +163,7 @@ class QPBlocks(AbstractBlocks):
     upper: Float[Array, "..."] | None
     H: Float[Array, "#N r_eq n"] | None
     F: Float[Array, "#N r_ineq n"] | None
+    shared: Shared = eqx.field(static=True, default=())
 
     def __init__(
         self,
@@ -172,6 +180,7 @@ class QPBlocks(AbstractBlocks):
         F: ArrayLike | None = None,
         eq_rows: ArrayLike | None = None,
         ineq_rows: ArrayLike | None = None,
+        shared: ArrayLike | None = None,
     ):
         def optional(name: str, value: ArrayLike | None) -> Array | None:
             return None if value is None else as_array(name, value)
@@ -185,6 +194,7 @@ class QPBlocks(AbstractBlocks):
         self.eq_rows = Rows.checked("eq_rows", eq_rows, None)
         self.ineq_rows = Rows.checked("ineq_rows", ineq_rows, None)
         qp_block_count(self)
+        self.shared = marked(shared, jax.ShapeDtypeStruct(self.q.shape[1:], self.q.dtype))
 
 
 def qp_block_count(blocks: QPBlocks) -> int:
@@ -255,17 +265,6 @@ def block_count(params: PyTree) -> int:
                 f"`params{keystr(first_path)}`, but has shape {leaf.shape}."
             )
     return len(first)
-
-
-def as_array(name: str, value: Any) -> Array:
-    """`value` as a real JAX array."""
-    try:
-        array = jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"`{name}` must be a dense array of real numbers, but is a {type(value).__name__}.") from error
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(f"`{name}` must be real, but has dtype {array.dtype}.")
-    return array
 
 
 def as_function(name: str, function: Any) -> Function:

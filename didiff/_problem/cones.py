@@ -16,7 +16,7 @@ from .._cones.geometry import AbstractGeometry
 from .._cones.power import PowerGeometry
 from .._cones.second_order import SecondOrderGeometry
 from .._cones.semidefinite import SemidefiniteGeometry, as_matrices, as_vectors
-from .blocks import as_array
+from .packing import as_array
 
 
 class AbstractConstraint(eqx.Module):
@@ -59,7 +59,7 @@ class SecondOrder(AbstractConstraint):
 
     @property
     def _geometry(self) -> AbstractGeometry:
-        return SecondOrderGeometry(1 + self.u.shape[-1])
+        return SecondOrderGeometry(self.u.shape[-1])
 
     def _leaves(self, vectors: Array) -> list[Array]:
         return [vectors[:, 0], vectors[:, 1:]]

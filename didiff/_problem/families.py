@@ -14,6 +14,7 @@ from .._solution import Local
 from .arrangement import Arrangement, Run
 from .corners import rounded
 from .packing import Packing, ravel
+from .sharing import Shared
 from .traced import Traced
 
 
@@ -54,6 +55,7 @@ class AbstractConvexFamily(AbstractFamily):
     """A family whose `z` is a `Local`. If it has cones, `z.ineq` is a vector in the order of its `arrangement`."""
 
     arrangement: Arrangement | None = eqx.field(static=True, default=None, kw_only=True)
+    shared: Shared = eqx.field(static=True, default=(), kw_only=True)
 
     @property
     def runs(self) -> tuple[Run, ...]:

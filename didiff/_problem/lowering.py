@@ -16,6 +16,7 @@ from .families import AbstractConvexFamily, AbstractFamily, FunctionFamily, QPFa
 from .graph import Graph, Terms, build_graph
 from .packing import Packing
 from .problem import Problem, list_families
+from .sharing import check_counts
 from .structure import Dependence, dependence
 from .traced import Traced, trace
 
@@ -40,14 +41,20 @@ class Lowered(eqx.Module):
         return all(isinstance(family, AbstractConvexFamily) for family in self.families)
 
     @property
+    def has_shared(self) -> bool:
+        return any(isinstance(family, AbstractConvexFamily) and family.shared for family in self.families)
+
+    @property
     def rhs(self) -> Float[Array, " rows"]:
         sides = ((self.eq_rhs, self.graph.eq), (self.ineq_rhs, self.graph.ineq))
         return jnp.concatenate([jnp.full(size, 0 if side is None else side, self.dtype) for side, size in sides])
 
     def refuse_extensions(self, user: str) -> None:
-        """For a solver or an analysis that takes only plain rows."""
-        if any(isinstance(family, AbstractConvexFamily) and family.arrangement for family in self.families):
-            raise TypeError(f"{user} cannot take cones. `solve` can, with `InteriorPoint` on convex and QP blocks.")
+        """For a solver or an analysis that takes only plain rows, and variables that belong to one block."""
+        has_cones = any(isinstance(family, AbstractConvexFamily) and family.arrangement for family in self.families)
+        if has_cones or self.has_shared:
+            what = "cones" if has_cones else "shared variables (`shared=`)"
+            raise TypeError(f"{user} cannot take {what}. `solve` can, with `InteriorPoint` on convex and QP blocks.")
 
     def cast(self) -> "Lowered":
         """With the parameters in the dtype that the functions were traced at."""
@@ -71,6 +78,7 @@ def lower(problem: Problem, smoothing: Any = 0.0) -> Lowered:
     blocks, container = list_families(problem.blocks)
     data = [problem.eq_rhs, problem.ineq_rhs, *map(_data, blocks)]
     dtype = _widest(data)
+    check_counts(blocks)
     families = [_family(one, dtype) for one in blocks]
     # What the functions close over is data too, and shows only once they are traced.
     traces = [leaf for leaf in jax.tree.leaves(families, _is_traced) if _is_traced(leaf)]
@@ -134,7 +142,7 @@ def _qp_family(blocks: QPBlocks, dtype: Any) -> QPFamily:
         arrays["P"] = blocks.P.values
     n, eq, ineq, *widths = (arrays[name].shape[1] if name in arrays else 0 for name in "qAGHF")
     z = Local(*(jax.ShapeDtypeStruct((size,), dtype) for size in (n, eq, ineq, n, n)))
-    return QPFamily(arrays, Packing.of(z), (widths[0], widths[1]), dtype)
+    return QPFamily(arrays, Packing.of(z), (widths[0], widths[1]), dtype, shared=blocks.shared)
 
 
 def _function_family(blocks: ConvexBlocks, dtype: Any) -> FunctionFamily:
@@ -163,6 +171,7 @@ def _function_family(blocks: ConvexBlocks, dtype: Any) -> FunctionFamily:
         affine_equalities=of(rows[0], terms[0]).degree <= 1,
         affine_cones=rows[1] is None or check_affine(rows[1], variables),
         arrangement=arrangement,
+        shared=blocks.shared,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef, keystr
 from jaxtyping import Array, Float, PyTree
 
-from .blocks import as_array
+_PER_BLOCK = "For a bound that differs between blocks, pass a function of `p`."
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,9 @@ class Packing:
                 raise ValueError(f"`{name}{keystr(path)}` must have shape {(*leading, *shape)}, but has {leaf.shape}.")
         return tree
 
-    def spread(self, name: str, bound: PyTree, missing: float, dtype: Any) -> Float[Array, " size"]:
+    def spread(
+        self, name: str, bound: PyTree, missing: float, dtype: Any, advice: str = _PER_BLOCK
+    ) -> Float[Array, " size"]:
         """A bound that broadcasts against the pytree, as a vector. Where it is None it takes the value `missing`."""
 
         def fill(value: Any, shape: jax.ShapeDtypeStruct) -> Array:
@@ -66,7 +68,7 @@ class Packing:
             if array.ndim > shape.ndim or any(have not in (1, want) for have, want in pairs):
                 raise ValueError(
                     f"`{name}` must broadcast against one block's x, of shape {shape.shape}, but has shape "
-                    f"{array.shape}. For a bound that differs between blocks, pass a function of `p`."
+                    f"{array.shape}. {advice}"
                 )
             return jnp.broadcast_to(array, shape.shape)
 
@@ -84,6 +86,17 @@ class Packing:
             return list(map(descend, values, children))
 
         return ravel(descend(bound, self.abstract(dtype)), dtype)
+
+
+def as_array(name: str, value: Any) -> Array:
+    """`value` as a real JAX array."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a dense array of real numbers, but is a {type(value).__name__}.") from error
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"`{name}` must be real, but has dtype {array.dtype}.")
+    return array
 
 
 def ravel(tree: PyTree, dtype: Any, leading: tuple[int, ...] = ()) -> Float[Array, "*N size"]:

@@ -5,7 +5,8 @@ import jax
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .blocks import AbstractBlocks, as_array
+from .blocks import AbstractBlocks
+from .packing import as_array
 
 
 class Problem(eqx.Module):

@@ -162,5 +162,5 @@ class RootOptimum(AbstractOptimum):
     def value(self, problem: Lowered, u: Vector) -> Array | None:
         return RootModel.of(problem).objective(self.guess(u))
 
-    def coupled(self) -> slice:
-        return slice(len(self.u) - self.model.graph.size, len(self.u))
+    def replicated(self) -> list[slice]:
+        return [slice(len(self.u) - self.model.graph.size, len(self.u))]

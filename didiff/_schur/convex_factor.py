@@ -184,7 +184,7 @@ def should_fold(variables: int, inequalities: int, conic: bool) -> bool:
 
     Variables in cones seldom have curvature or bounds. So M alone is singular, and is better inverted with the rows.
     """
-    return 2 * inequalities >= variables if conic else inequalities > 2 * variables + 4
+    return 2 * inequalities >= variables if conic or not variables else inequalities > 2 * variables + 4
 
 
 def fold(derivatives: Derivatives, equalities: int, weights: Float[Array, "N ineq"]) -> tuple[Derivatives, Array]:

@@ -36,7 +36,7 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
     interior, smoothed = program.cones.interior(), program.smoothing > 0
     products = program.cones.changed(_per_degree, end.iterate.s * y)
     pressed = interior & ((y > 0) | program.cones.in_curved)
-    gap = jnp.where(pressed & ~certified, jnp.where(smoothed, program.smoothing, products), 0)
+    gap = jnp.where(pressed & ~certified, jnp.where(smoothed, program.mu, products), 0)
     nearness = program.cones.margin(Pair(-at.c, y), end.units.pair)
     margin = 1 - program.graph.max(jnp.where(interior, 1 - nearness, 0))
     stats = Stats(end.steps, errors.primal, errors.dual, (certified | smoothed) & (status == Status.solved), margin)

@@ -1,22 +1,20 @@
-"""Measure the progress at a point, ask for the verdict on it, and look for proofs that there is no solution."""
+"""Measure the progress at a point, and ask for the verdict on it."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._convex import verdict
-from ..._convex.certificates import is_ray_of_descent, proves_infeasible
 from ..._convex.curved import Curved
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._loop import select, when
 from ..._solution import Status, first_status
 from ..._tolerances import Tolerances
-from .path import Direction, within_reach
+from .path import within_reach
 from .state import Flag, Phase, Residuals, Result, State
 
 IMPROVING = 0.7  # a residual that falls by this factor shows progress
 SLOW = 0.01  # one that falls by less than this, on a face that stays, calls for better factors
-DIVERGING = 1e2  # multipliers or variables of so many units hint that there is no solution
 
 
 def measure(presolved: Presolved, program: Program, state: State, at: Linearisation) -> tuple[State, Residuals]:
@@ -28,16 +26,19 @@ def measure(presolved: Presolved, program: Program, state: State, at: Linearisat
 
     primal = jnp.where(active, jnp.abs(at.c + s) / (units.c + Tolerances(s).negligible * s), 0)
     primal = cones.overlaid(primal, _cone_residual, at.c + s, y, state.is_polishing)
-    products = cones.changed(lambda _, rows: rows.mean(0, keepdims=True), s * y - program.barrier_weights)
+    products = cones.changed(lambda _, rows: rows.mean(0, keepdims=True), s * y - program.products)
     sums = [jnp.where(interior, jnp.abs(products), 0), jnp.where(interior, cones.per_degree(units.weight), 0)]
     gap, weight, primal, price = graph.reduce(
         sums, [primal, jnp.abs(program.frames.multipliers(y)) * units.ratios.per_y]
     )
     gap = gap / jnp.maximum(weight, 1) / jnp.where(mu > 0, jnp.minimum(mu, units.f), units.f)
-    sizes = [jnp.abs(at.stationarity) * units.x, jnp.abs(at.point.x) * presolved.units.ratios.gradient]
+    sizes = [
+        program.layout.per_block(jnp.abs(at.stationarity)) * units.x,
+        jnp.abs(at.point.x) * presolved.units.ratios.gradient,
+    ]
     dual, outgrown = graph.reduce([], sizes)
-    extent = jnp.maximum(price * units.size / units.f, outgrown / presolved.units.size)
-    return state._replace(active=active), Residuals(primal, dual / units.f, extent, gap)
+    price, outgrown = price * units.size / units.f, outgrown / presolved.units.size
+    return state._replace(active=active), Residuals(primal, dual / units.f, price, outgrown, gap)
 
 
 def _cone_residual(cone: Curved, miss: Array, y: Array, polishing: Flag) -> Array:
@@ -70,31 +71,13 @@ def judge(program: Program, state: State, at: Linearisation, residuals: Residual
 
     error = jnp.where(asking & ~passed, errors.largest, polishing.error)
     idle = face_holds & ~improving & ~(error < IMPROVING * polishing.error)
+    slow = face_holds & ~result.done & (residual > jnp.maximum(SLOW * polishing.residual, small.exact))
+    if program.cones.curved:  # Far from a curved face, Newton's method is slow even with exact factors.
+        slow &= residual < small.touching
     polishing = polishing._replace(
         residual=jnp.where(face_holds, residual, jnp.inf),
         error=error,
-        slow=face_holds & ~result.done & (residual > jnp.maximum(SLOW * polishing.residual, small.exact)),
+        slow=slow,
         idle=jnp.where(idle, polishing.idle + 1, polishing.idle),
     )
     return state._replace(result=result, polishing=polishing)
-
-
-def refute(program: Program, state: State, at: Linearisation, residuals: Residuals, direction: Direction) -> Result:
-    """The result, with what this step along the path proves. Without a solution, the steps point to the proof."""
-    units, old = state.units, state.result
-
-    def leading(step: Array, unit: Array) -> Array:
-        """What does not grow with the rest of the step is no part of the proof."""
-        longest = program.graph.max(jnp.abs(step) / unit)
-        return jnp.where(jnp.abs(step) > Tolerances(step).negligible * longest * unit, step, 0)
-
-    def check(unproven: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
-        (dx, _, dy), (lower, upper) = direction.step, program.model.box()
-        ray = leading(jnp.where(jnp.isinf(jnp.where(dx > 0, upper, lower)), dx, 0), units.x)
-        y = leading(program.cones.projected(jnp.where(state.active, dy, 0)), units.y)
-        return proves_infeasible(program, at, y), is_ray_of_descent(program, at, ray)
-
-    suspect = state.is_running & ~state.is_polishing & (residuals.extent > DIVERGING)
-    infeasible, descends = when(suspect, check, (jnp.array(False), jnp.array(False)))
-    status = select(infeasible, Status.infeasible, old.status)
-    return old._replace(done=old.done | infeasible, has_ray=old.has_ray | descends, status=status)

@@ -39,10 +39,10 @@ def shortened(
     penalty = jnp.maximum(jnp.abs(old.y), jnp.abs(old.y + step.y))
     barrier = jnp.where(interior, old.y / old.s * step.s * step.s, 0)
     barrier = program.cones.overlaid(barrier, lambda cone, ds: cone.turned_slack(ds) ** 2 / cone.compliance(), step.s)
-    descent = graph.dot(step.x, bend + proximal.curvature * step.x) + graph.total(
+    descent = graph.dot(layout.variables_once(step.x), bend + proximal.curvature * step.x) + graph.total(
         barrier + penalty * jnp.abs(at.c + old.s)
     )
-    costs, slope = model.costs(old.x), graph.dot(at.gradient, step.x)
+    costs, slope = model.costs(old.x), graph.dot(at.gradient, layout.variables_once(step.x))
     noise = (
         graph.total(jnp.abs(costs))
         + graph.dot(jnp.abs(at.gradient), jnp.abs(old.x))

@@ -19,9 +19,10 @@ from ..._schur.coupling.base import AbstractCoupling
 from ..._tolerances import Tolerances
 from . import path
 from .conclusion import conclude
-from .judging import judge, measure, refute
+from .judging import judge, measure
 from .phases import Warm, choose, cold_state, warm_state
 from .polishing import polish
+from .refuting import refute
 from .rescaling import rescale
 from .state import Flag, State
 
@@ -43,9 +44,9 @@ def optimise(
         matrix = _matrix(program, state, at)
         state = _factored(state, matrix, constants, needed=~reusable)
         state = state._replace(jacobian=None if state.jacobian is None else at.jacobian)
-        system = KKTSystem(restored(state.factors, (matrix.jacobian, constants)), matrix)
+        system = KKTSystem(*restored(state.factors, (matrix.jacobian, constants)), matrix)
         direction = path.direction(program, state, at, system)
-        result = refute(program, state, at, residuals, direction)
+        result = refute(program, state, at, residuals, direction, system)
 
         state = path.advance(program, state, at, direction)
         state, outcome = polish(presolved, state, at, direction)
@@ -63,7 +64,7 @@ def _framed(program: Program, state: State) -> tuple[Program, State]:
     """With the frames of the curved cones for this iteration, and no multiplier in their free rows."""
     if not program.cones.curved:
         return program, state
-    cones = program.cones.measured_in(state.units.pair)
+    cones = program.cones.measured_in(state.units.pair, state.iterate.s)
     cones = cones.mapped(Curved.framed, state.iterate.pair, state.anchor, ~state.is_polishing, state.is_polishing)
     program = replace(program, cones=cones)
     y = when(state.is_polishing, program.frames.without_free, state.point.y)

@@ -78,7 +78,7 @@ def direction(program: Program, state: State, at: Linearisation, system: KKTSyst
 
     def solve(last: _Solves) -> _Solves:
         predictor = Pair(last.trust * last.direction.step.s, last.direction.step.y)
-        aim = cones.aim(pair, program.smoothing + last.centring * units.weight, predictor)
+        aim = cones.aim(pair, program.mu + last.centring * units.weight, predictor)
         target = jnp.where(held, frames.slacks(-at.c - aim) + give, 0)
         rough, dc = system.step(-at.stationarity, target)
         dx, dy = when(
@@ -89,7 +89,7 @@ def direction(program: Program, state: State, at: Linearisation, system: KKTSyst
         )
         dy = frames.restored_multipliers(dy)
 
-        products = pair.s * pair.y - program.barrier_weights
+        products = pair.s * pair.y - program.products
         terms = [cones.per_degree(units.weight), products, pair.s * dy + ds * pair.y, ds * dy]
         sums = [jnp.where(interior, term, 0) for term in terms]
         weight, *gap, rate = graph.reduce(sums, [cones.exit_rate(pair, Pair(ds, dy))])
@@ -124,7 +124,7 @@ def advance(program: Program, state: State, at: Linearisation, direction: Direct
         old = before[0]
         x, *pair = (value + length * change for value, change in zip(old, step, strict=True))
         # Constraints that are out of reach keep to the path unseen, and so are ready when the iterate comes near.
-        mu = program.smoothing + jnp.where(whole, units.f, jnp.abs(direction.gap_after(length))) * units.weight
+        mu = program.mu + jnp.where(whole, units.f, jnp.abs(direction.gap_after(length))) * units.weight
         pair = select(state.active, Pair(*pair), program.cones.plain.start(-at.c, units.c, mu))
         return Iterate(x, *pair), cones.active_face(old.pair, step.pair)
 

@@ -6,6 +6,7 @@ START -> PATH <-> POLISH        A warm start begins with POLISH, or under smooth
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -42,7 +43,8 @@ class Warm(NamedTuple):
 
     @classmethod
     def of(cls, program: Program, given: Guess, known: Guess) -> "Warm":
-        return cls(program.model.point(given), program.model.point(known).y)
+        counts = jax.tree.map(lambda flags: flags.astype(given.y.dtype), known)
+        return cls(program.model.point(given), program.model.point(counts).y > 0)
 
     @classmethod
     def at_start(cls, presolved: Presolved) -> "Warm":
@@ -91,7 +93,7 @@ def warm_state(program: Program, cold: State, warm: Warm) -> State:
     # holding one of those can leave the equations without a solution.
     pressure = jnp.maximum(y / units.y, jnp.where(warm.known, small.data_noise, small.touching))
     point, active = on_face(program, Point(x, y), cones.members & (~interior | (pressure > room / units.c)))
-    slack, on_path = cones.start(room, mu / jnp.maximum(y, jnp.sqrt(mu / units.compliance)), mu)
+    slack, on_path = cones.start(room, program.mu / jnp.maximum(y, jnp.sqrt(program.mu / units.compliance)), program.mu)
     iterate = Iterate(x, slack, jnp.where(interior, jnp.fmax(y, on_path), y))
     if program.cones.curved:
         rows, room = program.cones.in_curved, jnp.where(program.cones.members, room, 0)

@@ -35,7 +35,9 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
         # Here the errors along the path say nothing of the factors. But the curvature of a narrow bend, which raises
         # the objective's unit, must not hold up the variables beside it. So the floor follows the slope alone.
         by_slope = jnp.clip(
-            program.graph.mean(jnp.abs(at.gradient) * units.x) / units.f, Tolerances(at.c).balance_range[0], 1
+            program.graph.mean(program.layout.per_block(jnp.abs(at.gradient)) * units.x) / units.f,
+            Tolerances(at.c).balance_range[0],
+            1,
         )
         units = units._replace(balance=jnp.where(follows, by_slope, units.balance))
     growth, f_growth = units.size / state.units.size, units.f / state.units.f
@@ -52,7 +54,7 @@ def _refitted(program: Program, state: State, at: Linearisation) -> Units:
     """Units at the size of this point. The proportions of a nonlinear problem change with the point too."""
     units = state.units
     added = 0 if state.proximal is None else jnp.where(state.is_polishing, 0, state.proximal.curvature)
-    objective = Objective.of(at.gradient, at.jacobian.curvature + added, *program.model.box())
+    objective = Objective.of(program.layout, at.gradient, at.jacobian.curvature + added, *program.model.box())
     if program.is_quadratic:
         return fitted_to_point(units, objective, at.point.x, program.graph)
     scaling = Equilibration.of(

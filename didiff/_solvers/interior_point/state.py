@@ -43,11 +43,12 @@ class Iterate(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """In units: the largest errors, the largest multiplier or variable, and the mean of slack times multiplier."""
+    """In units: the largest errors, the largest multiplier and variable, and the mean of slack times multiplier."""
 
     primal: Scalar
     dual: Scalar
-    extent: Scalar
+    price: Scalar
+    outgrown: Scalar
     gap: Scalar
 
     @property
