@@ -171,8 +171,8 @@ class ConvexModel(eqx.Module):
         x, rows, *bounds = zip(*(split(z, [n, eq + ineq, n, n]) for z, n, (_, eq, ineq) in triples), strict=True)
         if not layout.shared:
             return Point(join(x), layout.join(join([*rows, guess.y]), *map(join, bounds)))
-        x, lower, upper = (summed(layout, layout.graph.without_padding(parts)) for parts in (x, *bounds))
-        return Point(layout.per_block(x), layout.join(join([*rows, guess.y]), lower, upper))
+        total, lower, upper = (summed(layout, layout.graph.without_padding(parts)) for parts in (x, *bounds))
+        return Point(layout.per_block(total), layout.join(join([*rows, guess.y]), lower, upper))
 
     def guess(self, point: Point) -> Guess:
         """The inverse of `point`."""

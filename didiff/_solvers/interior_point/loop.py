@@ -44,7 +44,8 @@ def optimise(
         matrix = _matrix(program, state, at)
         state = _factored(state, matrix, constants, needed=~reusable)
         state = state._replace(jacobian=None if state.jacobian is None else at.jacobian)
-        system = KKTSystem(*restored(state.factors, (matrix.jacobian, constants)), matrix)
+        elimination, border = restored(state.factors, (matrix.jacobian, constants))
+        system = KKTSystem(elimination, border, matrix)
         direction = path.direction(program, state, at, system)
         result = refute(program, state, at, residuals, direction, system)
 
