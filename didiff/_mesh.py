@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from ._ownership import warn_of_numbering, with_owned_rows
 from ._point import Supplied
 from ._problem.lowering import Lowered
 from ._solution import Local
@@ -23,9 +24,14 @@ class Outcome(NamedTuple):
 
 
 def across(
-    mesh: Mesh | None, function: Callable[..., Outcome], problem: Lowered, start: Supplied | None, options: Any
+    mesh: Mesh | None,
+    function: Callable[..., Outcome],
+    problem: Lowered,
+    start: Supplied | None,
+    options: Any,
+    owned: bool,
 ) -> Outcome:
-    """`function(problem, start, options)`, with each device seeing only its own blocks."""
+    """`function(problem, start, options)`, with each device seeing only its own blocks, and if `owned`, rows."""
     if mesh is None:
         if any(_is_split(leaf) for family in problem.families for leaf in jax.tree.leaves(family.params)):
             raise ValueError(
@@ -35,6 +41,8 @@ def across(
         return function(*jax.tree.map(_gathered, (problem, start, options)))
     mesh, axis = _matched(mesh, (problem, start, options)), mesh.axis_names[0]
     graph = dataclasses.replace(problem.graph, axis=axis, devices=mesh.shape[axis])
+    warn_of_numbering(graph)
+    graph = with_owned_rows(graph) if owned else graph
     split, whole = PartitionSpec(axis), PartitionSpec()
 
     def placed(leaf: Array, spec: PartitionSpec) -> Array:

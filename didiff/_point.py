@@ -48,7 +48,8 @@ class Supplied(NamedTuple):
         z, known = zip(*(flat_z(family, one, (count,)) for family, one, count in triples), strict=True)
         sides = (self.nu, graph.eq), (self.lam, graph.ineq)
         y = jnp.concatenate([jnp.full(size, 0 if side is None else side, dtype) for side, size in sides])
-        return Guess(z, y), Guess(known, jnp.concatenate([jnp.full(size, side is not None) for side, size in sides]))
+        given = jnp.concatenate([jnp.full(size, side is not None) for side, size in sides])
+        return Guess(z, graph.held(y, 0)), Guess(known, graph.held(given, False))
 
 
 def checked_z(family: AbstractFamily, name: str, z: PyTree, leading: tuple[int, ...]) -> PyTree:

@@ -22,6 +22,7 @@ from ._problem.problem import Problem
 from ._schur.coupling.base import AbstractCoupling, check_coupling
 from ._solution import MESSAGES, Solution
 from ._solvers.base import AbstractSolver
+from ._solvers.dual_decomposition import DualDecomposition
 from ._solvers.interior_point.solver import InteriorPoint
 from ._solvers.newton import Newton
 
@@ -119,10 +120,14 @@ def _solve(
         guess = found.guess(u)
         z = [family.unravel(flat) for family, flat in zip(problem.families, guess.z, strict=True)]
         x = [family.primal(one) for family, one in zip(problem.families, z, strict=True)]
-        x, z, y, value = gated(found.ok, (_finite(x), z, guess.y, _finite(found.value(problem, u))))
+        x, z, y, value = gated(
+            found.ok, (_finite(x), z, problem.graph.published(guess.y), _finite(found.value(problem, u)))
+        )
         return Outcome((x, z), (y, value, found.status, found.stats))
 
-    (x, z), (y, value, status, stats) = across(mesh, on_device, problem.cast(), start, (solver, coupling))
+    # The search for a root needs all coupling multipliers on every device.
+    owned = problem.is_convex and not isinstance(solver, DualDecomposition)
+    (x, z), (y, value, status, stats) = across(mesh, on_device, problem.cast(), start, (solver, coupling), owned)
     x, z, (nu, lam) = problem.container.unflatten(x), problem.container.unflatten(z), jnp.split(y, [problem.graph.eq])
     return Solution(x, z, nu, lam, value, status.code == 0, status, stats)
 

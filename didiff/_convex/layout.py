@@ -53,7 +53,8 @@ class Group:
         (start, width), local = self.columns, self._local(vector)
         rows = jnp.broadcast_to(part, (self.geometry.size, part.shape[1])).T.reshape(len(local), width)
         local = jnp.concatenate([local[:, :start], rows, local[:, start + width :]], axis=1)
-        return lax.dynamic_update_slice(vector, local.ravel(), [self.offset])
+        # XLA does an update of a slice in place, even where the part is still being read from other entries.
+        return join([vector[: self.offset], local, vector[self.offset + local.size :]])
 
     def _local(self, vector: Dual) -> Array:
         return vector[self.offset : self.offset + self.shape[0] * self.shape[1]].reshape(self.shape)
@@ -136,10 +137,12 @@ class Layout:
         return any(self.runs)
 
     def counted_once(self, rows: Rows) -> Rows:
-        """For a sum over devices, each of which has a copy of the coupling rows."""
+        """For a sum over devices, each of which has a copy of the coupling rows that are cut."""
         if self.graph.devices == 1:
             return rows
-        return jnp.where(jnp.arange(len(rows)) < len(rows) - self.graph.size, rows, rows / self.graph.devices)
+        return jnp.where(
+            jnp.arange(len(rows)) < len(rows) - self.graph.size + self.graph.own, rows, rows / self.graph.devices
+        )
 
     def blocks(self, x: Primal) -> list[Float[Array, "N n"]]:
         """Each family's own variables."""

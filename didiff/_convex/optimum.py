@@ -84,7 +84,7 @@ class ConvexOptimum(AbstractOptimum):
         layout = self.program.layout
         ends = [len(self.u) - side * layout.variables for side in range(sum(layout.bounded) + 1)]
         shared = [slice(end - layout.shared, end) for end in (layout.variables, *ends[:-1]) if layout.shared]
-        return [slice(ends[-1] - layout.graph.size, ends[-1]), *shared]
+        return [slice(ends[-1] - layout.graph.size + layout.graph.own, ends[-1]), *shared]
 
     def _halves(self, u: Vector) -> Point:
         return Point(*jnp.split(u, [self.program.layout.variables]))

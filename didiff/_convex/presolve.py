@@ -120,8 +120,9 @@ def _with_curved(plain: Cones, layout: Layout, c: Dual, empty: Mask) -> tuple[Co
 def _equality_rows(layout: Layout) -> Array:
     pairs = zip(layout.counts, layout.sizes, strict=True)
     local = [jnp.tile(jnp.arange(eq + ineq) < eq, count) for count, (_, eq, ineq) in pairs]
+    coupling = layout.graph.held(jnp.arange(layout.graph.whole.size) < layout.graph.eq, False)
     # XLA would otherwise fold all that is done with this constant, in a time that grows with the number of blocks.
-    return lax.optimization_barrier(join([*local, jnp.arange(layout.graph.size) < layout.graph.eq], fused=True))
+    return lax.optimization_barrier(join([*local, coupling], fused=True))
 
 
 def _is_linear(model: ConvexModel) -> Mask | bool:

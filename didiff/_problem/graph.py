@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 FEW_TERMS = 4  # in a row, up to which fetching them is cheaper than adding them in place
 LONG_SUM = 1024  # terms, beyond which a running sum loses digits, and so is taken in two stages
 PARTIAL_SUMS = 256  # that the first stage leaves
+NOWHERE = np.iinfo(np.int32).max // 2  # an index beyond every array
 
 
 class Rows:
@@ -55,6 +56,15 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class Ownership:
+    """Which row of the `whole` graph is at each place on each device, or -1 for padding; and how many are its own."""
+
+    whole: "Graph"
+    places: Rows
+    own: int
+
+
+@dataclass(frozen=True)
 class Graph:
     """Which coupling rows each block adds to. Equalities are numbered first, then inequalities.
 
@@ -64,9 +74,12 @@ class Graph:
         counts: the number of blocks in each family, over all devices.
         rows: for each family an (N, r) array, or (1, r) if all its blocks touch the same rows. -1 is no row.
         axis: the mesh axis that blocks are split along, if any. The methods then run inside `shard_map`, where
-            device d holds blocks d * k to (d + 1) * k - 1 of each family, with k = ceil(N / devices), and a whole
-            copy of every vector over coupling rows. Blocks beyond N are padding.
+            device d holds blocks d * k to (d + 1) * k - 1 of each family, with k = ceil(N / devices). Blocks beyond N
+            are padding.
         devices: the size of that axis.
+        ownership: if each device alone holds the rows that only its blocks touch. A vector over coupling rows then
+            has those first, and a copy of the rows that are cut behind them, and `rows` are places in that vector.
+            Without it, all rows count as cut.
     """
 
     eq: int
@@ -75,11 +88,48 @@ class Graph:
     rows: tuple[Rows, ...]
     axis: Any = None
     devices: int = 1
+    ownership: Ownership | None = None
 
     @property
     def size(self) -> int:
-        """The number of coupling rows."""
-        return self.eq + self.ineq
+        """The number of coupling rows on a device."""
+        return self.eq + self.ineq if self.ownership is None else self.ownership.places.array.shape[1]
+
+    @property
+    def own(self) -> int:
+        """How many of them no other device has."""
+        return 0 if self.ownership is None else self.ownership.own
+
+    @property
+    def whole(self) -> "Graph":
+        """The graph in the user's numbering, with a copy of every row on every device."""
+        return self if self.ownership is None else self.ownership.whole
+
+    def on_device(self, tables: PyTree) -> PyTree:
+        """This device's part of host tables that have a leading axis of devices."""
+        # XLA would otherwise fold all arithmetic on these constants, in a time that grows with N.
+        if self.axis is None:
+            return lax.optimization_barrier(jax.tree.map(lambda array: array[0], tables))
+        return jax.tree.map(lambda array: array[lax.axis_index(self.axis)], lax.optimization_barrier(tables))
+
+    def held(self, vector: Array, fill: float) -> Array:
+        """This device's rows of a vector in the user's numbering."""
+        if self.ownership is None:
+            return vector
+        return vector.at[self._places()].get(mode="fill", fill_value=fill)
+
+    def published(self, vector: Array) -> Array:
+        """The inverse of `held`, on every device."""
+        if self.ownership is None:
+            return vector
+        (own, cut), (own_values, cut_values) = (jnp.split(part, [self.own]) for part in (self._places(), vector))
+        whole = jnp.zeros(self.whole.size, vector.dtype).at[own].set(own_values, mode="drop")
+        return self.sum(whole).at[cut].add(cut_values)
+
+    def _places(self) -> Array:
+        assert self.ownership is not None
+        places = self.ownership.places.array
+        return self.on_device(np.where(places < 0, NOWHERE, places).astype(np.int32))
 
     def local_count(self, family: int) -> int:
         """The number of a family's blocks on each device, with padding."""
@@ -108,12 +158,11 @@ class Graph:
     def local_rows(self, family: int, renumbered: np.ndarray | None = None) -> Int[Array, "#N r"]:
         """The rows of this device's blocks, optionally renumbered. "No row" is a number beyond every array."""
         rows = self.rows[family].array
-        nowhere = np.iinfo(np.int32).max // 2
-        rows = np.where(rows < 0, nowhere, rows if renumbered is None else renumbered[rows]).astype(np.int32)
+        rows = np.where(rows < 0, NOWHERE, rows if renumbered is None else renumbered[rows]).astype(np.int32)
         split = self.axis is not None and not self.is_uniform(family)
         if split:
             padding = self.local_count(family) * self.devices - len(rows)
-            rows = np.pad(rows, ((0, padding), (0, 0)), constant_values=nowhere)
+            rows = np.pad(rows, ((0, padding), (0, 0)), constant_values=NOWHERE)
             rows = rows.reshape(self.devices, self.local_count(family), rows.shape[1])
         # XLA would otherwise fold all arithmetic on these constants, in a time that grows with N.
         table = lax.optimization_barrier(jnp.asarray(rows))
@@ -141,20 +190,29 @@ class Graph:
                 term = _column_sums(term)
             if self.is_complete(family):
                 total = total + term[0]
-            elif self.axis is None and (sources := _sources(self.rows[family], self.size)) is not None:
-                flat = jnp.broadcast_to(term, self.rows[family].array.shape).ravel()
-                for source in lax.optimization_barrier(tuple(sources)):
+            elif (sources := _sources(self, family)) is not None:
+                count = 1 if self.is_uniform(family) else self.local_count(family)
+                flat = jnp.broadcast_to(term, (count, term.shape[1])).ravel()
+                for source in self.on_device(sources):
                     total += flat.at[source].get(mode="fill", fill_value=0, wrap_negative_indices=False)
             else:
                 total = total.at[self.local_rows(family)].add(term, mode="drop")
-        return self.sum(total)
+        return self.sum_cut(total)
 
     def sum(self, value: Any) -> Any:
         """The sum over devices."""
         return value if self.axis is None else lax.psum(value, self.axis)
 
+    def sum_cut(self, vector: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        """The vector with the rows that are cut summed over devices."""
+        if not self.own:
+            return self.sum(vector)
+        if self.own == self.size:
+            return vector
+        return lax.dynamic_update_slice(vector, self.sum(vector[self.own :]), [self.own])
+
     def total(self, values: Array) -> Array:
-        """The sum over the last axis on all devices. A coupling row counts once for each device."""
+        """The sum over the last axis on all devices. A row that is cut counts once for each device."""
         return self.sum(values.sum(-1))
 
     def mean(self, values: Array) -> Array:
@@ -179,7 +237,10 @@ class Graph:
         results, count = _reduce(list(sums), list(maxima)), len(sums)
         if self.axis is None:
             return results
-        return [*lax.psum(results[:count], self.axis), *lax.pmax(results[count:], self.axis)]
+        everyone = lax.all_gather(
+            jnp.stack(results), self.axis
+        )  # One exchange, and one order of adding on all devices.
+        return [*everyone[:, :count].sum(0), *everyone[:, count:].max(0)]
 
     def any(self, flags: Array) -> Array:
         """Whether any flag is set on any device."""
@@ -216,20 +277,23 @@ def _infinite_where_nan(test: Array, value: Array) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _sources(rows: Rows, size: int) -> Int[np.ndarray, "most rows"] | None:
-    """Where each row's terms are among a family's flattened terms, if no row has many.
+def _sources(graph: Graph, family: int) -> tuple[Int[np.ndarray, "devices rows"], ...] | None:
+    """Where each row's first, second and further terms are among a device's flattened terms, if no row has many.
 
     Fetching them fuses with their use, where adding them in place takes four kernels.
     """
-    flat = rows.array.ravel()
+    rows, devices = graph.rows[family].array, graph.devices
+    rows = np.tile(rows, (devices, 1)) if graph.is_uniform(family) else rows
+    flat, length = rows.ravel(), -(-len(rows) // devices) * rows.shape[1]
     (places,) = np.nonzero(flat >= 0)
-    by_row = sp.csr_array((np.ones(len(places), bool), (flat[places], places)), shape=(size, len(flat)))
+    edges = places // max(length, 1) * graph.size + flat[places], places % max(length, 1)
+    by_row = sp.csr_array((np.ones(len(places), bool), edges), shape=(devices * graph.size, length))
     counts = np.diff(by_row.indptr)
     if counts.max() > FEW_TERMS:
         return None
-    sources = np.full((size, counts.max()), len(flat), np.int32)
+    sources = np.full((len(counts), counts.max()), length, np.int32)
     sources[np.arange(counts.max()) < counts[:, None]] = by_row.indices
-    return sources.T
+    return tuple(source.reshape(devices, graph.size) for source in sources.T)
 
 
 def _column_sums(terms: Float[Array, "N r"]) -> Float[Array, "1 r"]:

@@ -47,7 +47,8 @@ class Lowered(eqx.Module):
     @property
     def rhs(self) -> Float[Array, " rows"]:
         sides = ((self.eq_rhs, self.graph.eq), (self.ineq_rhs, self.graph.ineq))
-        return jnp.concatenate([jnp.full(size, 0 if side is None else side, self.dtype) for side, size in sides])
+        rhs = jnp.concatenate([jnp.full(size, 0 if side is None else side, self.dtype) for side, size in sides])
+        return self.graph.held(rhs, jnp.inf)  # Padding is an inequality that is switched off.
 
     def refuse_extensions(self, user: str) -> None:
         """For a solver or an analysis that takes only plain rows, and variables that belong to one block."""

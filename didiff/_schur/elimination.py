@@ -22,7 +22,10 @@ from jaxtyping import Array, Float
 
 from .._problem.graph import Graph
 from .._tolerances import Tolerances
+from .coupling.banded import Banded
 from .coupling.base import AbstractCoupling, CouplingSystem
+from .coupling.dense import Dense
+from .coupling.substructures import Substructures
 
 
 class AbstractLocalFactor(eqx.Module):
@@ -81,6 +84,8 @@ def eliminate(
     """Assemble S from the blocks' terms, scale it to a diagonal of order one, and factor it."""
     if not graph.size:
         return Elimination(tuple(blocks), rows, rows.b, coupling, None, graph)
+    if graph.own and isinstance(coupling, Dense | Banded):
+        coupling = Substructures(coupling)
     terms, sizes = zip(*(block.terms() for block in blocks), strict=True)
     a = 1.0 if rows.a is None else rows.a
     size = a * (graph.scatter(sizes) + rows.typical)

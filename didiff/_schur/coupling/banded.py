@@ -95,6 +95,7 @@ class Banded(AbstractCoupling):
 
 def automatic(graph: Graph) -> AbstractCoupling:
     """`Banded` if the graph has many rows and a narrow band, and otherwise `Dense`."""
+    graph = graph.whole
     return Banded() if graph.size > 64 and 4 * find_band(graph).width <= graph.size else Dense()
 
 

@@ -34,8 +34,11 @@ class Dense(AbstractCoupling):
         size, dtype = system.graph.size, system.diagonal.dtype
         alternative = "`eq_rows` and `ineq_rows` with `Banded()` for a chain or ring, or with `Krylov(Overlap(1))`,"
         check_size("Dense", f"{size} coupling rows", size**2 * dtype.itemsize, self.max_bytes, alternative)
-        matrix, floor = assemble(system)[None], Tolerances(system.diagonal).pivot_noise / 2
-        if not system.symmetric:
+        return self.factor_matrix(assemble(system), system.symmetric)
+
+    def factor_matrix(self, matrix: Float[Array, "rows rows"], symmetric: bool) -> _Factors:
+        matrix, size, dtype, floor = matrix[None], len(matrix), matrix.dtype, Tolerances(matrix).pivot_noise / 2
+        if not symmetric:
             factors, order = pivoted_lu(matrix, floor)
             return _Factors(lower=factors[0], order=order[0])
         if size <= INVERTED:

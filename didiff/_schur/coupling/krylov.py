@@ -51,7 +51,7 @@ class Krylov(AbstractCoupling):
     def factor(self, system: CouplingSystem) -> Projections | _Scaled:
         if (overlap := self.preconditioner) is not None:
             return project(system, overlap.omega, overlap.max_bytes, Tolerances(system.diagonal).projection_shift)
-        window = Window.of(system, _own_rows(system.graph))
+        window = Window.of(system, _own_rows(system.graph.whole))
         return _Scaled(window, window.main_diagonal())
 
     def solve(self, state: Projections | _Scaled, rhs: Array, transpose: bool) -> Array:
@@ -140,7 +140,7 @@ class _Search(NamedTuple):
 
 def _iterate(advance: Callable[[_Step], _Step], window: Window, rhs: Near, tol: Array) -> Near:
     """The iterate with the least residual. Exact arithmetic would need at most one step for each row."""
-    size, limit = jnp.sqrt(window.dots((rhs, rhs))[0]), 100 + 4 * window.system.graph.size
+    size, limit = jnp.sqrt(window.dots((rhs, rhs))[0]), 100 + 4 * window.system.graph.whole.size
 
     def improve(state: _Search) -> _Search:
         step = advance(state.step)

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._problem.graph import Graph
+from ..._problem.graph import NOWHERE, Graph
 
-NOWHERE = np.iinfo(np.int32).max // 2  # an index beyond every array
 ENTRY_BYTES = 16  # of a sparse matrix while it is built
 
 

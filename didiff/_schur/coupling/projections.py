@@ -20,12 +20,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._problem.graph import Graph
+from ..._problem.graph import NOWHERE, Graph
 from ..._tolerances import Tolerances
 from ..batched import add_diagonal, inner, inverse, inverse_root, matvec, rmatvec
 from .base import CouplingSystem, check_size
-from .neighbourhoods import NOWHERE, entries, layers, look_up, nodes_of, product, ranks, table
-from .window import Frame, Near, Post, Window, by_device, on_device, plan_frame, take
+from .neighbourhoods import entries, layers, look_up, nodes_of, product, ranks, table
+from .window import Frame, Near, Post, Window, by_device, plan_frame, take
 
 CHUNK_ENTRIES = 2**20  # Nodes are factored a few at a time, so that the work space does not grow with N.
 
@@ -69,8 +69,8 @@ class Projections(eqx.Module):
 def project(system: CouplingSystem, omega: int, max_bytes: float, shift: float) -> Projections:
     """Factor all projections, each with `shift` times its diagonal added."""
     graph = system.graph
-    frames, posts, tables = _plan(graph, omega, max_bytes, system.diagonal.dtype)
-    window, (posts, tables) = Window.of(system, frames), on_device((posts, tables), graph)
+    frames, posts, tables = _plan(graph.whole, omega, max_bytes, system.diagonal.dtype)
+    window, (posts, tables) = Window.of(system, frames), graph.on_device((posts, tables))
     pairs = zip(window.system.terms, posts, strict=True)
     terms = [jnp.concatenate([own, *post.deliver(own, graph)]) for own, post in pairs]
     diagonal = window.diagonal + shift * window.main_diagonal() if shift else window.diagonal

@@ -4,30 +4,22 @@ Devices whose windows overlap add up their parts of the rows that they have in c
 Without a mesh there is one window, and no exchange.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._problem.graph import Graph
+from ..._problem.graph import NOWHERE, Graph
 from ..batched import matvec, rmatvec
 from .base import CouplingSystem
-from .neighbourhoods import NOWHERE, entries, look_up, nodes_of, ranks, table
+from .neighbourhoods import entries, look_up, nodes_of, ranks, table
 
 Near = Float[Array, " window"]
-
-
-def on_device(tables: PyTree, graph: Graph) -> PyTree:
-    """This device's part of host tables that have a leading axis of devices."""
-    # XLA would otherwise fold all arithmetic on these constants, in a time that grows with N.
-    if graph.axis is None:
-        return lax.optimization_barrier(jax.tree.map(lambda array: array[0], tables))
-    return jax.tree.map(lambda array: array[lax.axis_index(graph.axis)], lax.optimization_barrier(tables))
 
 
 def take(array: Array, index: Array, fill: float = 0) -> Array:
@@ -64,7 +56,7 @@ class Frame(eqx.Module):
     """The index tables of the windows.
 
     Attributes:
-        rows: the coupling row at each place of the window.
+        rows: the coupling row at each place of the window. In a `Window`, its place in the device's vectors instead.
         owned: each row is owned by the first device that has it.
         touched: for each family, the places of its blocks' rows.
         arrivals: the place of each value that the `post` brings.
@@ -116,6 +108,16 @@ def plan_frame(graph: Graph, reach: sp.csr_array) -> tuple[Frame, Places]:
     return Frame(rows, owned, tuple(map(touched, range(len(graph.rows)))), post, arrivals), places  # type: ignore[arg-type]
 
 
+def _held_at(graph: Graph, rows: Any) -> np.ndarray:
+    """For each device, where its vectors have these rows of the whole graph."""
+    if graph.ownership is None:
+        return rows
+    device, place = np.nonzero(graph.ownership.places.array >= 0)
+    keys = device * graph.whole.size + graph.ownership.places.array[device, place]
+    order, wanted = np.argsort(keys), np.arange(graph.devices)[:, None] * graph.whole.size + rows
+    return look_up(keys[order], place[order], np.where(rows == NOWHERE, -1, wanted)).astype(np.int32)
+
+
 class Window(eqx.Module):
     """A coupling system on vectors over this device's window. A uniform family's terms are those of all devices."""
 
@@ -125,18 +127,25 @@ class Window(eqx.Module):
 
     @classmethod
     def of(cls, system: CouplingSystem, frames: Frame) -> "Window":
-        graph, frame = system.graph, on_device(frames, system.graph)
+        graph = system.graph
+        frame = graph.on_device(replace(frames, rows=_held_at(graph, frames.rows)))
         terms = tuple(graph.sum(term) if graph.is_uniform(index) else term for index, term in enumerate(system.terms))
         system = CouplingSystem(terms, system.diagonal, graph, system.symmetric)
-        return cls(system, frame, take(system.diagonal, frame.rows, 1))
+        diagonal = cls(system, frame, take(system.diagonal, frame.rows)).narrow(system.diagonal)
+        return cls(system, frame, jnp.where(diagonal == 0, 1, diagonal))
 
     def narrow(self, vector: Float[Array, " rows"]) -> Near:
-        return take(vector, self.frame.rows)
+        """The vector on the window. Rows that belong to other devices come from these."""
+        own, near = self.system.graph.own, take(vector, self.frame.rows)
+        if not own:
+            return near
+        return jnp.where(self.frame.rows == NOWHERE, self._exchanged(jnp.where(self.frame.rows < own, near, 0)), near)
 
     def widen(self, y: Near, rhs: Float[Array, " rows"]) -> Float[Array, " rows"]:
-        """The whole solution, on every device. A row that no block touches is an equation by itself."""
-        graph, rows = self.system.graph, jnp.where(self.frame.owned, self.frame.rows, NOWHERE)
-        whole = graph.sum(jnp.zeros_like(rhs).at[rows].set(y, mode="drop"))
+        """The inverse of `narrow`. A row that no block touches is an equation by itself."""
+        graph, rows = self.system.graph, self.frame.rows
+        rows = jnp.where(self.frame.owned | (rows < graph.own), rows, NOWHERE)
+        whole = graph.sum_cut(jnp.zeros_like(rhs).at[rows].set(y, mode="drop"))
         alone = np.flatnonzero(graph.incidence().sum(0) == 0).astype(np.int32)
         if not len(alone):
             return whole
@@ -148,6 +157,9 @@ class Window(eqx.Module):
         total = jnp.zeros_like(self.diagonal)
         for places, values in parts:
             total = total.at[places].add(values, mode="drop")
+        return self._exchanged(total)
+
+    def _exchanged(self, total: Near) -> Near:
         arrived = self.frame.post.deliver(total, self.system.graph)
         return total.at[self.frame.arrivals].add(jnp.concatenate(arrived), mode="drop") if arrived else total
 

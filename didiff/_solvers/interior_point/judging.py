@@ -14,6 +14,7 @@ from .path import within_reach
 from .state import Flag, Phase, Residuals, Result, State
 
 IMPROVING = 0.7  # a residual that falls by this factor shows progress
+GRAZING = 10  # times the rounding error: what is left on a curved face that is right
 SLOW = 0.01  # one that falls by less than this, on a face that stays, calls for better factors
 
 
@@ -64,6 +65,10 @@ def judge(program: Program, state: State, at: Linearisation, residuals: Residual
     passed = ~has_ray & (errors.largest <= tol) & (on_path | face_holds)
     # While each step still gains digits, polishing goes on to rounding.
     gaining = face_holds & ~last & (residual < SLOW * polishing.residual) & (errors.largest > small.exact)
+    if program.cones.curved:
+        # A wrong face that only grazes the cone misses by the square of its error in x. So while the path can still
+        # point to a better one, polishing must get to rounding.
+        passed &= last | on_path | (errors.largest <= GRAZING * small.exact) | (state.path.target < small.negligible)
     solved = passed & ~gaining
     causes = (unbounded, Status.unbounded), (solved, Status.solved), (out_of_steps, Status.out_of_steps)
     status = first_status(*causes, otherwise=Status.numerical_failure)
