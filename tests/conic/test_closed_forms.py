@@ -1,0 +1,102 @@
+"""Thousands of cones at once, against formulas that JAX differentiates."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import didiff as dd
+from tests.trio import close
+
+pytestmark = pytest.mark.slow
+
+N = 3000
+ALPHA = 0.3
+
+
+def shrunk(groups):
+    blocks = dd.ConvexBlocks(
+        lambda x, a: jnp.sum((x["u"] - a) ** 2) / 2 + 2.5 * x["t"],
+        {"u": jnp.zeros(4), "t": 0.0},
+        groups,
+        ineq=lambda x, a: dd.cones.SecondOrder(x["t"], x["u"]),
+    )
+    return dd.solve(dd.Problem(blocks)).x["u"]
+
+
+def shrunk_by_formula(groups):
+    return groups * jax.nn.relu(1 - 2.5 / jnp.linalg.norm(groups, axis=1, keepdims=True))
+
+
+def projected(matrices):
+    blocks = dd.ConvexBlocks(
+        lambda X, A: jnp.sum((X - A) ** 2) / 2,
+        jnp.zeros((3, 3)),
+        (matrices + matrices.mT) / 2,
+        ineq=lambda X, A: dd.cones.Semidefinite(X),
+    )
+    return dd.solve(dd.Problem(blocks)).x
+
+
+def projected_by_formula(matrices):
+    values, vectors = jnp.linalg.eigh(matrices)
+    return (vectors * jax.nn.relu(values)[:, None]) @ vectors.mT
+
+
+def softmax(scores):
+    """Times N, so that an entry is near 1 and an absolute error means something."""
+    blocks = dd.ConvexBlocks(
+        lambda x, score: -score * x["share"] - x["entropy"],
+        {"share": 0.0, "entropy": 0.0},
+        scores,
+        ineq=lambda x, score: dd.cones.Exponential(x["entropy"], x["share"], 1.0),
+        coupling_eq=lambda x, score: x["share"],
+    )
+    return N * dd.solve(dd.Problem(blocks, eq_rhs=1.0)).x["share"]
+
+
+def demand(markets):
+    """Each row has two prices and an income. x has the two goods and the utility."""
+    blocks = dd.ConvexBlocks(
+        lambda x, p: -x[2],
+        jnp.zeros(3),
+        markets,
+        ineq=lambda x, p: (p[:2] @ x[:2] - p[2], dd.cones.Power(x[0], x[1], x[2], ALPHA)),
+    )
+    return dd.solve(dd.Problem(blocks)).x
+
+
+def demand_by_formula(markets):
+    first = ALPHA * markets[:, 2] / markets[:, 0]
+    second = (1 - ALPHA) * markets[:, 2] / markets[:, 1]
+    return jnp.column_stack([first, second, first**ALPHA * second ** (1 - ALPHA)])
+
+
+CASES = {
+    "group shrinkage": (shrunk, shrunk_by_formula, lambda rng: rng.standard_normal((N, 4))),  # 82% are at the tip
+    "semidefinite projection": (projected, projected_by_formula, lambda rng: rng.standard_normal((N, 3, 3))),
+    "softmax": (softmax, lambda scores: N * jax.nn.softmax(scores), lambda rng: rng.standard_normal(N)),
+    "Cobb-Douglas": (demand, demand_by_formula, lambda rng: rng.uniform(0.5, 3, (N, 3))),
+}
+
+
+def expansion(function, at, direction):
+    """x, the gradient of a loss in x, and its Hessian times `direction`."""
+
+    def loss(data):
+        x = function(data)
+        return jnp.sum(jnp.sin(x + 1)), x
+
+    (gradient, x), (second, _) = jax.jvp(jax.grad(loss, has_aux=True), (at,), (direction,))
+    return x, gradient, second
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_x_and_two_derivatives(case):
+    layer, formula, draw = CASES[case]
+    rng = np.random.default_rng(0)
+    data = draw(rng)
+    direction = rng.standard_normal(data.shape)
+    found, expected = (jax.jit(expansion, static_argnums=0)(f, data, direction) for f in (layer, formula))
+    for ours, exact in zip(found, expected, strict=True):
+        close(ours, exact, 1e-9)

@@ -1,0 +1,124 @@
+"""Cones with the rest of the interface. Each kind adds to the time to compile, so they take turns."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+
+import didiff as dd
+from benchmarks import conic_reference, workloads
+from benchmarks.conic_form import Cone, Conic, Rows
+from tests import features
+from tests.trio import close
+
+N = 12
+
+
+@pytest.mark.slow
+def test_forward_mode_under_vmap():
+    features.check_forward_mode_under_vmap("power")
+
+
+@pytest.mark.slow
+def test_gradients_of_the_value_and_the_multipliers_on_a_mesh():
+    features.check_value_and_multipliers_on_a_mesh("second_order")
+
+
+@pytest.mark.slow
+def test_a_given_x_is_polished_or_refused():
+    features.check_rough_x_is_polished("exponential")
+    features.check_wrong_x_is_refused("exponential")
+
+
+@pytest.mark.slow
+def test_a_near_start_saves_steps_and_a_far_one_does_no_harm():
+    features.check_near_and_far_starts("mixed")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mu", [1.0, 1e-2])
+def test_smoothing_solves_the_barrier_problem(mu):
+    features.check_smoothing("mixed", mu)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "dtype"), [("linear", "float64"), ("second_order", "float32")])
+def test_a_slice_of_the_soak(shape, dtype):
+    features.check_soak(shape, dtype)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coupling", [dd.Banded(), dd.Overlap(2), dd.Krylov()], ids=lambda one: type(one).__name__)
+def test_coupling_solvers_on_a_chain_of_discs(coupling):
+    """Each block is a point in the unit disc, whose second entry is the first of the next."""
+    targets, w = np.random.default_rng(0).standard_normal((2, N, 2))
+    rows = workloads.chain_rows(N)
+    signs = np.diag([-1.0, 1.0])
+
+    def loss(q):
+        discs = dd.ConvexBlocks(
+            lambda x, q: x @ x / 2 + q @ x,
+            jnp.zeros(2),
+            q,
+            ineq=lambda x, q: dd.cones.SecondOrder(1.0, x),
+            coupling_eq=lambda x, q: signs @ x,
+            eq_rows=rows,
+        )
+        x = dd.solve(dd.Problem(discs), dd.InteriorPoint(coupling=coupling)).x
+        return jnp.sum(w * x), x
+
+    gradient, x = jax.jit(jax.grad(loss, has_aux=True))(-2 * targets)
+    links = Rows(Cone("zero"), workloads.scatter(np.tile(signs, (N, 1, 1)), rows, N - 1), np.zeros(N - 1))
+    cones = Rows(
+        Cone("second_order", 3), workloads.scatter(np.tile(np.eye(3, 2, -1), (N, 1, 1))), np.tile([1.0, 0, 0], N)
+    )
+    exact = conic_reference.solve(Conic(-2 * targets.ravel(), [links, cones], sparse.identity(2 * N)), w)
+    close(x.ravel(), exact.x)
+    close(gradient.ravel(), exact.gradient)
+
+
+@pytest.mark.slow
+def test_newton_on_two_families_of_which_one_is_a_cone_over_all_blocks():
+    """The blocks together are the point of a ball that is nearest to their targets."""
+    targets = np.array([2.0, -3.0, 6.0])
+
+    def nearest(radius):
+        entries = dd.QPBlocks(
+            np.ones((1, 1, 1)), -targets[:, None], H=np.ones((1, 1, 1)), eq_rows=np.arange(3)[:, None]
+        )
+        ball = dd.ConvexBlocks(
+            lambda copy, radius: 0.0,
+            jnp.zeros(3),
+            radius[None],
+            ineq=lambda copy, radius: dd.cones.SecondOrder(radius, copy),
+            coupling_eq=lambda copy, radius: -copy,
+        )
+        x = dd.solve(dd.Problem({"entries": entries, "ball": ball}), dd.Newton()).x["entries"].ravel()
+        return x, x
+
+    slope, x = jax.jit(jax.jacrev(nearest, has_aux=True))(3.5)
+    close(x, targets / 2)
+    close(slope, targets / 7)
+
+
+def traced(count):
+    """A solve whose blocks have `count` discs, with one radius that broadcasts over them."""
+
+    def solve(targets):
+        blocks = dd.ConvexBlocks(
+            lambda x, a: jnp.sum((x - a) ** 2),
+            jnp.zeros((count, 2)),
+            targets,
+            ineq=lambda x, a: dd.cones.SecondOrder(1.0, x),
+        )
+        return dd.solve(dd.Problem(blocks), throw=False).z.ineq
+
+    return jax.make_jaxpr(solve, return_shape=True)(np.ones((5, count, 2)))
+
+
+def test_like_cones_are_one_batch_and_other_kinds_cost_nothing():
+    (few, _), (many, multiplier) = traced(20), traced(40)
+    assert (multiplier.t.shape, multiplier.u.shape) == ((5, 40), (5, 40, 2))
+    assert str(many).count(" = ") < 1.2 * str(few).count(" = ")
+    assert "eigh" not in str(many)

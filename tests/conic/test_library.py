@@ -1,0 +1,14 @@
+"""Published conic programs with default settings. `benchmarks.conic_library` runs all of them."""
+
+import numpy as np
+import pytest
+
+from benchmarks import conic_library
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["beck751", "beck753", "sambal", "truss1", "control1", "infp1", "infd1"])
+def test_the_optimum_or_the_cause(data_dir, name):
+    instance = conic_library.load(data_dir, name)
+    solution = conic_library.solve(instance)
+    assert instance.verdict(solution.status.name, np.asarray(solution.x[0])) == "right", solution.status.name
