@@ -1,0 +1,80 @@
+"""Say what was found."""
+
+import math
+from dataclasses import dataclass
+
+from ._plan import Elementwise, Family, Plan, Rows
+from ._program import Kind
+
+_NOUNS = {
+    Kind.EQUALITY: "equality",
+    Kind.INEQUALITY: "inequality",
+    Kind.SECOND_ORDER: "second-order cone",
+    Kind.SEMIDEFINITE: "semidefinite cone",
+    Kind.EXPONENTIAL: "exponential cone",
+    Kind.POWER: "power cone",
+    Kind.SQUARE: "square",
+    Kind.LOG: "logarithm",
+    Kind.ENTROPY: "entropy",
+    Kind.EXP: "exponential",
+    Kind.LOGISTIC: "logistic term",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Structure:
+    """The blocks that a model is solved in. Print it.
+
+    Attributes:
+        blocks: the number of blocks in each family.
+        coupling_rows: the number of equalities and inequalities that tie them.
+        shared: the number of variables that all blocks share.
+        chain: whether the coupling rows can be ordered into a narrow band.
+    """
+
+    blocks: tuple[int, ...]
+    coupling_rows: int
+    shared: int
+    chain: bool
+    _text: str
+
+    def __repr__(self) -> str:
+        return self._text
+
+
+def describe(plan: Plan, band: int | None) -> Structure:
+    """The structure of a plan, whose coupling system has a band of this width."""
+    eq, ineq = (0 if side is None else len(side.constant) for side in (plan.eq_rhs, plan.ineq_rhs))
+    shared = plan.families[0].shared
+    kinds = [_counted(count, _NOUNS[kind]) for count, kind in ((eq, Kind.EQUALITY), (ineq, Kind.INEQUALITY)) if count]
+    coupling = _counted(eq + ineq, "coupling row") + (f": {' and '.join(kinds)}" if kinds else "")
+    chain = "" if band is None else f", in a chain of width {band}"
+    lines = [*map(_family, plan.families), coupling + chain, _counted(shared, "shared variable")]
+    blocks = tuple(len(family.data.linear.constant) for family in plan.families)
+    return Structure(blocks, eq + ineq, shared, band is not None, "\n".join(lines))
+
+
+def _family(family: Family) -> str:
+    data = family.data
+    count, size = data.linear.constant.shape
+    parts = [_counted(size - family.shared, "variable")]
+    parts += [_rows(rows) for rows in (data.eq, *data.ineq, *data.terms) if isinstance(rows, Rows)]
+    parts += [f"{_NOUNS[term.kind]} terms" for term in data.terms if isinstance(term, Elementwise)]
+    if data.lower is not None or data.upper is not None:
+        parts.append("bounds")
+    return f"{_counted(count, 'block')} of {', '.join(parts)}"
+
+
+def _rows(rows: Rows) -> str:
+    kind, size, alpha = rows.sort
+    details = {
+        Kind.SECOND_ORDER: f" of size {size}",
+        Kind.SEMIDEFINITE: f" of order {math.isqrt(2 * size)}",
+        Kind.POWER: f" with exponent {alpha:.3g}",
+    }
+    return _counted(rows.offset.constant.shape[1] // size, _NOUNS[kind]) + details.get(kind, "")
+
+
+def _counted(count: int, noun: str) -> str:
+    plural = f"{noun[:-1]}ies" if noun.endswith("y") else f"{noun}s"
+    return f"{count:,} {noun if count == 1 else plural}" if count else f"no {plural}"
