@@ -72,8 +72,8 @@ def _check_rules(problem: cp.Problem, gp: bool) -> None:
         # The objective is looked at last, since the rule for `quad_form` there is looser than its own `is_dpp` knows.
         part = next(part for part in parts[::-1] if not part.is_dpp(rules.lower()))
         raise ValueError(
-            f"The problem is not DPP, because of `{_brief(part)}`. Its data must be affine in the parameters: make a product "
-            "or function of parameters a parameter of its own, and compute its value in JAX."
+            f"The problem is not DPP, because of `{_brief(part)}`. Its data must be affine in the parameters: "
+            "make a product or function of parameters a parameter of its own, and compute its value in JAX."
         )
 
 

@@ -130,7 +130,7 @@ class Family(eqx.Module):
             coupling_ineq=function(data.coupling_ineq, lambda block, x: -(block.coupling_ineq @ x)),
             eq_rows=None if self.eq_rows is None else self.eq_rows.array,
             ineq_rows=None if self.ineq_rows is None else self.ineq_rows.array,
-            **({"shared": np.arange(size) >= size - self.shared} if self.shared else {}),
+            shared=np.arange(size) >= size - self.shared if self.shared else None,
         )
 
     def multipliers(self, z: dd.Local) -> list[Array]:

@@ -46,7 +46,7 @@ class Solver(ConicSolver):
     `solve` also takes a tolerance and a limit on steps, under the names that `CvxpyLayer` knows in `solver_args`.
     """
 
-    SUPPORTED_CONSTRAINTS: Any = list(KINDS)
+    SUPPORTED_CONSTRAINTS: Any = tuple(KINDS)
     PSD_TRIANGLE_KIND = TriangleKind.UPPER  # type: ignore[assignment]
     PSD_SQRT2_SCALING = True  # type: ignore[assignment]
 

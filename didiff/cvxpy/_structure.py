@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ._plan import Elementwise, Family, Plan, Rows
+from ._plan import Block, Elementwise, Family, Plan, Rows
 from ._program import Kind
 
 _NOUNS = {
@@ -28,7 +28,7 @@ class Structure:
     Attributes:
         blocks: the number of blocks in each family.
         coupling_rows: the number of equalities and inequalities that tie them.
-        shared: the number of variables that all blocks share.
+        shared: the number of variables that all blocks, or all samples in one block, share.
         chain: whether the coupling rows can be ordered into a narrow band.
     """
 
@@ -49,9 +49,22 @@ def describe(plan: Plan, band: int | None) -> Structure:
     kinds = [_counted(count, _NOUNS[kind]) for count, kind in ((eq, Kind.EQUALITY), (ineq, Kind.INEQUALITY)) if count]
     coupling = _counted(eq + ineq, "coupling row") + (f": {' and '.join(kinds)}" if kinds else "")
     chain = "" if band is None else f", in a chain of width {band}"
-    lines = [*map(_family, plan.families), coupling + chain, _counted(shared, "shared variable")]
     blocks = tuple(len(family.data.linear.constant) for family in plan.families)
+    sharing = _counted(shared, "shared variable")
+    if blocks == (1,) and (samples := _samples(plan.families[0].data)):
+        shared = plan.families[0].data.linear.constant.size
+        sharing = f"{_counted(shared, 'shared variable')}, in {samples:,} samples that the one block sums"
+    lines = [*map(_family, plan.families), coupling + chain, sharing]
     return Structure(blocks, eq + ineq, shared, band is not None, "\n".join(lines))
+
+
+def _samples(data: Block) -> int:
+    """The number of terms, if the block is only a sum of more terms than variables.
+
+    Those are blocks with no variables of their own, which share all there are. It is cheapest to sum them at once.
+    """
+    terms = sum(rows.offset.constant.size for rows in data.terms if isinstance(rows, Rows))
+    return terms if data.eq is None and not data.ineq and terms > data.linear.constant.size else 0
 
 
 def _family(family: Family) -> str:

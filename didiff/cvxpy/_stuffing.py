@@ -36,7 +36,7 @@ def reduce(problem: cp.Problem, gp: bool, backend: str | None) -> Reduced:
 
 
 class SparseStuffing(ConeMatrixStuffing):
-    """With a variable standing in for each quadratic form the objective is affine, and that variable's cost scales P."""
+    """With a variable in place of each quadratic form the objective is affine, and that variable's cost scales P."""
 
     def stuffed_objective(self, problem: cp.Problem, extractor: Any) -> tuple[Any, Any, cp.Variable]:
         forms = {id(form): form for form in _quadratic_forms(problem.objective.expr)}

@@ -38,7 +38,7 @@ def parameters_everywhere(rng):
 @entry
 def matrices_and_bounds(rng):
     X, target, cap = cp.Variable((3, 4)), cp.Parameter((3, 4)), cp.Parameter((3, 4))
-    rules = [2 * X >= -1, X >= -3, X <= cap, X <= 0.9, X[:2, :3].T @ [1, 2] == [0.1, 0.2, 0.3], X <= np.inf]
+    rules = [2 * X >= -1, X >= -3, X <= cap, X <= 0.9, X[:2, :3].T @ [1, 2] == [0.1, 0.2, 0.3], X <= np.inf]  # noqa: SIM300
     values = {target: 2 * rng.normal(size=(3, 4)), cap: rng.uniform(0.4, 1.5, (3, 4))}
     model = with_duals(cp.Maximize(-cp.sum_squares(X - target)), rules[:-1], [X], values)
     return model._replace(problem=cp.Problem(model.problem.objective, rules))

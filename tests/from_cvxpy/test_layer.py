@@ -1,0 +1,87 @@
+"""The layer under JAX's transformations."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import didiff as dd
+from benchmarks import cvxpy_models, cvxpy_reference
+from didiff.cvxpy import CvxpyLayer
+from tests.from_cvxpy import zoo
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(sparse CVXPY expression|dimension greater than 2)")
+
+
+def softmax_layer(**options):
+    """Its outputs are the softmax of the scores, times the total, and the multiplier of that total."""
+    x, scores, total = cp.Variable(3), cp.Parameter(3), cp.Parameter()
+    budget = cp.sum(x) == total
+    problem = cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x)) + 2), [budget])
+    return CvxpyLayer(problem, [scores, total], [x, budget.dual_variables[0]], **options)
+
+
+SCORES = np.array([[0.3, -1.0, 2.0], [0.0, 0.5, 0.1]])
+
+
+def test_a_batch_in_float32_and_a_failure_in_it():
+    layer, scores = softmax_layer(), SCORES.astype(np.float32)
+    (x, multiplier), solution = layer.solve(scores, np.ones(2, np.float32))
+    assert x.dtype == multiplier.dtype == jnp.float32
+    np.testing.assert_allclose(x, jax.nn.softmax(scores), atol=1e-5)
+    np.testing.assert_allclose(multiplier, jax.nn.logsumexp(scores, 1) - 1, atol=1e-4)
+    np.testing.assert_allclose(solution.value, jax.nn.logsumexp(scores, 1) + 2, atol=1e-4)
+    with pytest.raises(RuntimeError, match="In element 1 of the batch: The problem is infeasible"):
+        layer(scores, np.array([1, -1], np.float32))
+
+
+def test_without_throw_a_call_has_no_callback():
+    layer = softmax_layer(throw=False)
+    assert "callback" not in str(jax.make_jaxpr(jax.grad(lambda scores: layer(scores, 1.0)[0][0]))(SCORES[0]))
+
+
+@pytest.mark.slow
+def test_the_hessian_under_vmap():
+    layer = softmax_layer()
+    found = jax.jit(jax.vmap(jax.hessian(lambda scores: layer(scores, 1.0)[0][0])))(SCORES)
+    np.testing.assert_allclose(found, jax.vmap(jax.hessian(lambda s: jax.nn.softmax(s)[0]))(SCORES), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_warm_start_saves_steps():
+    layer = softmax_layer()
+    _, cold = layer.solve(SCORES, 1.0)
+    (x, _), warm = layer.solve(1.001 * SCORES, 1.0, init=cold)
+    np.testing.assert_allclose(x, jax.nn.softmax(1.001 * SCORES), atol=1e-8)
+    assert np.all(warm.stats.steps < cold.stats.steps)
+
+
+@pytest.mark.slow
+def test_a_limit_on_steps_is_honoured():
+    _, solution = softmax_layer(throw=False, solver_args={"max_iters": 2}).solve(SCORES[0], 1.0)
+    assert solution.status == dd.Status.out_of_steps
+
+
+@pytest.mark.slow
+def test_a_traced_value_of_the_wrong_sign_fails():
+    x, shift = cp.Variable(), cp.Parameter(nonneg=True)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.square(cp.abs(x) + shift))), [shift], [x], throw=False)
+    assert jax.vmap(lambda value: layer.solve(value)[1].ok)(jnp.array([1.0, -1.0])).tolist() == [True, False]
+
+
+CORNERS = ["parameters_everywhere", "smooth_terms", "semidefinite_duals", "ball_around_blocks", "shared_and_coupled"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cvxpy_models.NAMES + CORNERS)
+def test_solutions_against_clarabel_and_gradients_against_differences(name):
+    def draw(seed):
+        return zoo.draw(name, seed) if name in zoo.ZOO else cvxpy_models.draw(name, seed, scale=0.4)
+
+    for seed in range(2):
+        model = draw(seed)
+        layer = CvxpyLayer(model.problem, model.parameters, model.outputs, gp=model.gp)
+        errors = cvxpy_reference.errors(layer, model)
+        assert errors.solution < 1e-4
+        assert errors.gradient < 1e-6

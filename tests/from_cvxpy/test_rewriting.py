@@ -1,0 +1,69 @@
+"""Presolve and every layout leave a model's solution as it is. Clarabel solves both sides."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+
+from benchmarks import cvxpy_models
+from benchmarks.cvxpy_reference import clarabel
+from didiff.cvxpy import CvxpyLayer, _layer, _search
+from didiff.cvxpy._canonical import read_program
+from didiff.cvxpy._certificate import least_violation
+from didiff.cvxpy._stuffing import reduce
+from tests.from_cvxpy import rebuilt, zoo
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(sparse CVXPY expression|dimension greater than 2)")
+
+ACCURACY = 1e-4  # of Clarabel's solutions, where there are cones
+
+
+def check(model, expected, parameters=None):
+    """Returns the parameter vector, which takes a compilation and is the same for all layouts."""
+    inner = CvxpyLayer(model.problem, model.parameters, model.outputs, gp=model.gp)._model
+    if parameters is None:
+        parameters = np.asarray(jax.jit(lambda values: inner.parameters(values, float))(model.arguments))
+    value, primal, dual = rebuilt.solve(inner.plan, parameters)
+    unlogged = np.exp if model.gp else np.asarray
+    assert unlogged(-value if inner.maximises else value) == pytest.approx(model.problem.value, abs=ACCURACY)
+    for output, variable, wanted in zip(inner.outputs, model.outputs, expected, strict=True):
+        found = rebuilt.evaluate(output.read, dual if output.is_dual else primal)
+        assert found.shape == variable.shape
+        found = found if output.is_dual else unlogged(found)
+        np.testing.assert_allclose(found, np.reshape(wanted, found.shape), atol=ACCURACY, rtol=ACCURACY)
+    return parameters
+
+
+@pytest.mark.parametrize("name", [*zoo.ZOO, *cvxpy_models.NAMES])
+def test_the_chosen_layout_has_the_models_solution(name):
+    model = zoo.draw(name) if name in zoo.ZOO else cvxpy_models.draw(name, scale=0.1)
+    check(model, clarabel(model))
+
+
+@pytest.mark.parametrize("name", ["nested_atoms", "second_order_duals", "smooth_terms", "matrices_and_bounds"])
+def test_so_has_every_other_candidate(name, monkeypatch):
+    model = zoo.draw(name)
+    expected, parameters, waiting = clarabel(model), None, []
+
+    def next_layout(program):
+        if parameters is None:
+            pattern = _search.Pattern(program)
+            partitions = (_search.partition(pattern, candidate) for candidate in _search.candidates(pattern))
+            waiting.extend(_search._layout(pattern, blocks, np.inf) for blocks in partitions)
+            assert len(waiting) > 1
+        return waiting.pop()
+
+    monkeypatch.setattr(_layer, "find_layout", next_layout)
+    while parameters is None or waiting:
+        parameters = check(model, expected, parameters)
+
+
+def test_the_least_violation_gives_a_certificate():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(x[0]), [cp.norm(x) <= 1, x[0] + x[1] == 3, x[1] >= 0.5])
+    program = read_program(reduce(problem, False, None).stuffed)
+    assembled = _layer.assemble(_search.find_layout(_layer.presolve(least_violation(program))))
+    y = assembled.dual @ rebuilt.solve(assembled.plan, np.ones(1))[2]
+    data = problem.get_problem_data(cp.CLARABEL)[0]
+    assert data["b"] @ y < -0.1
+    np.testing.assert_allclose(data["A"].T @ y, 0, atol=1e-6)
