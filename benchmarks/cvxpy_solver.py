@@ -75,9 +75,8 @@ def main() -> None:
         problem, optimum = from_library(Path(data), CHAIN)
         start = time.perf_counter()
         problem.solve(solver=Solver())
-        print(
-            f"\n{CHAIN}: {problem.status}, {problem.value:.7g} against {optimum}, in {time.perf_counter() - start:.0f} s"
-        )
+        seconds = time.perf_counter() - start
+        print(f"\n{CHAIN}: {problem.status}, {problem.value:.7g} against {optimum}, in {seconds:.0f} s")
         print(problem.solver_stats.num_iters, "steps on", problem.solver_stats.extra_stats["structure"])
 
 

@@ -10,7 +10,7 @@ from scipy.sparse import coo_array, eye_array
 from ._entries import OFFSET, Entries
 from ._program import Kind, Program
 
-KINDS = {
+KINDS: dict[type, Kind] = {
     Zero: Kind.EQUALITY,
     NonNeg: Kind.INEQUALITY,
     SOC: Kind.SECOND_ORDER,

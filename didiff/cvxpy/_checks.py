@@ -61,7 +61,7 @@ def _check_leaves(problem: cp.Problem) -> None:
             raise ValueError(f"The exponent of a power cone must be constant, but is {constraint.alpha}.")
 
 
-def _check_rules(problem: cp.Problem, gp: bool) -> None:
+def _check_rules(problem: Any, gp: bool) -> None:
     rules = "DGP" if gp else "DCP"
     parts = [problem.objective, *problem.constraints]
     for part in parts:
