@@ -27,10 +27,11 @@ def measure(presolved: Presolved, program: Program, state: State, at: Linearisat
 
     primal = jnp.where(active, jnp.abs(at.c + s) / (units.c + Tolerances(s).negligible * s), 0)
     primal = cones.overlaid(primal, _cone_residual, at.c + s, y, state.is_polishing)
+    prices = cones.changed(lambda cone, y: y * cone.unit / cone.rows, jnp.abs(y))
     products = cones.changed(lambda _, rows: rows.mean(0, keepdims=True), s * y - program.products)
     sums = [jnp.where(interior, jnp.abs(products), 0), jnp.where(interior, cones.per_degree(units.weight), 0)]
     gap, weight, primal, price = graph.reduce(
-        sums, [primal, jnp.abs(program.frames.multipliers(y)) * units.ratios.per_y]
+        sums, [primal, prices * units.ratios.per_y]
     )
     gap = gap / jnp.maximum(weight, 1) / jnp.where(mu > 0, jnp.minimum(mu, units.f), units.f)
     sizes = [
@@ -43,10 +44,14 @@ def measure(presolved: Presolved, program: Program, state: State, at: Linearisat
 
 
 def _cone_residual(cone: Curved, miss: Array, y: Array, polishing: Flag) -> Array:
-    """In the frame. On a face, the slack and the multiplier of a compliant row share its error."""
-    miss = cone.turned_slack(miss)
-    on_face = (miss - cone.compliance() * cone.turned_multiplier(y)) / (1 + cone.frame.compliance)
-    return jnp.abs(jnp.where(polishing, on_face, miss)) / cone.rows
+    """On a face, the slack and the multiplier of a compliant row share its error. A constant row has no unit."""
+    on_path = jnp.where(cone.constant, 0, miss / (cone.rows + Tolerances(miss).negligible * cone.unit))
+
+    def on_face(_: Array) -> Array:
+        error = cone.turned_slack(miss) - cone.compliance() * cone.turned_multiplier(y)
+        return error / (1 + cone.frame.compliance) / cone.rows
+
+    return jnp.abs(when(polishing, on_face, on_path))
 
 
 def judge(program: Program, state: State, at: Linearisation, residuals: Residuals, tol: Array, max_steps: int) -> State:
