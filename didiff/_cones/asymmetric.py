@@ -7,10 +7,10 @@ those of Dahl and Andersen, "A primal-dual interior-point algorithm for nonsymme
 
 import abc
 from collections.abc import Callable
-from itertools import combinations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
@@ -116,12 +116,12 @@ class AbstractAsymmetric(AbstractGeometry):
         stiffness = jnp.sqrt(_squared(roots, axis)) * jnp.sqrt(_squared(self.hessian_roots(shadow), axis))
         factors = [s * lax.rsqrt(self.degree * mu), off_s * lax.rsqrt(energy), axis * lax.rsqrt(stiffness)]
         columns, values = singular(jnp.stack(factors, axis=1))
-        return Scaling(Frame(Basis(columns), values**2), shadow)
+        return Scaling(Frame(Basis(columns), values**2), shadow, None)
 
-    def aim(self, scaling: Scaling, s: Vectors, mu: Scalars, ds: Vectors, dy: Vectors) -> Vectors:
+    def correction(self, scaling: Scaling, s: Vectors, ds: Vectors, dy: Vectors) -> Vectors:
         (rotation, compliance), other = scaling.frame, _solved(self.hessian_roots(s), dy)
         third = jax.jvp(lambda s: jax.jvp(self.opposite, [s], [ds])[1], [s], [other])[1]
-        return mu * scaling.memo - rotation.undo(compliance * rotation.apply(third / 2))
+        return rotation.undo(compliance * rotation.apply(third / 2))
 
     def exit_rate(self, scaling: Scaling, s: Vectors, y: Vectors, ds: Vectors, dy: Vectors) -> Scalars:
         def halve(_: int, state: tuple[Scalars, Scalars]) -> tuple[Scalars, Scalars]:
@@ -219,9 +219,10 @@ def _squared(roots: list[Vectors], v: Vectors) -> Scalars:
 
 def _solved(roots: list[Vectors], v: Vectors) -> Vectors:
     """The inverse Hessian times v, by the Cauchy-Binet formula, whose sums do not cancel."""
-    normals = [cross(*pair) for pair in combinations(roots, 2)]
-    determinant = sum(_squared(normals, root) for root in roots) / 3
-    return jnp.divide(sum(normal * dot(normal, v) for normal in normals), determinant)
+    columns, (first, second) = jnp.stack(roots, axis=1), np.triu_indices(len(roots), 1)
+    normals = cross(columns[:, first], columns[:, second])
+    determinant = jnp.sum(jnp.sum(normals[:, :, None] * columns[:, None], axis=0) ** 2, axis=(0, 1)) / 3
+    return jnp.sum(normals * dot(normals, v[:, None]), axis=1) / determinant[None]
 
 
 @jax.custom_jvp

@@ -48,9 +48,13 @@ class Face(NamedTuple):
 
 
 class Scaling(NamedTuple):
-    """A frame with H y = s at an interior pair, and what else the steps from that pair need."""
+    """A frame with H y = s at an interior pair, the slack that is opposite y, and what else the steps need.
+
+    A step to the path at mu obeys s + ds + H dy = mu * shadow, to first order.
+    """
 
     frame: Frame
+    shadow: Vectors
     memo: PyTree
 
 
@@ -108,8 +112,8 @@ class AbstractGeometry(eqx.Module):
         """At a slack inside the cone and a multiplier inside its dual."""
 
     @abc.abstractmethod
-    def aim(self, scaling: Scaling, s: Vectors, mu: Scalars, ds: Vectors, dy: Vectors) -> Vectors:
-        """s + ds + H dy for a step to the path at `mu` that makes up for the curvature along a predictor ds, dy."""
+    def correction(self, scaling: Scaling, s: Vectors, ds: Vectors, dy: Vectors) -> Vectors:
+        """The term of second order on the left of that equation, along a predictor ds, dy."""
 
     @abc.abstractmethod
     def exit_rate(self, scaling: Scaling, s: Vectors, y: Vectors, ds: Vectors, dy: Vectors) -> Scalars:

@@ -103,11 +103,11 @@ class SecondOrderGeometry(AbstractSymmetric):
         stretch, row = (w[:1] + norm(w[1:])) ** 2, jnp.arange(self.size)[:, None]
         compliance = of_s / of_y * jnp.where(row == 0, stretch, jnp.where(row == 1, 1 / stretch, 1))
         memo = _Memo(w, jnp.sqrt(of_s / of_y), middle, of_s * of_y)
-        return Scaling(Frame(Reflection.toward(w[1:]), compliance), memo)
+        return Scaling(Frame(Reflection.toward(w[1:]), compliance), _mirrored(y) / of_y, memo)
 
-    def aim(self, scaling: Scaling, s: Vectors, mu: Scalars, ds: Vectors, dy: Vectors) -> Vectors:
+    def correction(self, scaling: Scaling, s: Vectors, ds: Vectors, dy: Vectors) -> Vectors:
         w, eta, middle, determinant = scaling.memo
-        wanted = mu * _first(s) - self.product(_boosted(_mirrored(w), ds), _boosted(w, dy))
+        wanted = self.product(_boosted(_mirrored(w), ds), _boosted(w, dy))
         # Divide by the middle point.
         t = dot(_mirrored(middle), wanted) / determinant
         return eta * _boosted(w, jnp.where(_first(s) > 0, t, (wanted - t * middle) / middle[:1]))

@@ -111,11 +111,12 @@ class SemidefiniteGeometry(AbstractSymmetric):
         for_s, for_y = product(of_y, right) / jnp.sqrt(middle)[None], product(of_s, left) / jnp.sqrt(middle)[None]
         # H takes Y to W Y W, where W is for_y times its transpose.
         basis, roots = singular(for_y)
-        return Scaling(Frame(Congruence(basis), jnp.multiply(*self._pairs(roots**2))), _Memo(for_s, for_y, middle))
+        frame = Frame(Congruence(basis), jnp.multiply(*self._pairs(roots**2)))
+        return Scaling(frame, as_vectors(product(for_y / middle[None], transposed(for_y))), _Memo(for_s, for_y, middle))
 
-    def aim(self, scaling: Scaling, s: Vectors, mu: Scalars, ds: Vectors, dy: Vectors) -> Vectors:
+    def correction(self, scaling: Scaling, s: Vectors, ds: Vectors, dy: Vectors) -> Vectors:
         memo = scaling.memo
-        wanted = mu * self.centre(s) - as_vectors(product(*_seen(memo, ds, dy)))
+        wanted = as_vectors(product(*_seen(memo, ds, dy)))
         return as_vectors(congruent(transposed(memo.for_y), as_matrices(wanted / self.means(memo.middle))))
 
     def exit_rate(self, scaling: Scaling, s: Vectors, y: Vectors, ds: Vectors, dy: Vectors) -> Scalars:

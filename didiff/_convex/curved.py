@@ -5,6 +5,7 @@ multiplied by `rows`, so that the row in each place keeps about the unit that th
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -64,7 +65,7 @@ class Curved(eqx.Module):
         scaled = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
         scaled = when(on_path, lambda _: self.geometry.scaling(s, y), scaled)
         frame = when(polishing, lambda _: self.geometry.face(jnp.subtract(*self._inside(anchor))).frame, scaled.frame)
-        return replace(self, scaled=Scaling(frame, scaled.memo))
+        return replace(self, scaled=scaled._replace(frame=frame))
 
     # Between the user's rows and those of the linear system. Products of slacks and multipliers are the same in both.
 
@@ -102,11 +103,15 @@ class Curved(eqx.Module):
     def aim(self, pair: Pair, mu: Vectors, predictor: Pair) -> Vectors:
         assert self.scaled is not None
         s, _ = self._inside(pair)
-        return self.unit * self.geometry.aim(self.scaled, s, self._weight(mu), *self._in_units(predictor))
+        scaled, geometry, (ds, dy) = self.scaled, self.geometry, self._in_units(predictor)
+        corrects = jnp.any(self.members & (ds != 0))
+        correction = when(corrects, lambda _: geometry.correction(scaled, s, ds, dy), jnp.zeros_like(s))
+        return self.unit * (self._weight(mu) * scaled.shadow - correction)
 
     def exit_rate(self, pair: Pair, step: Pair) -> Scalars:
         assert self.scaled is not None
-        return self.geometry.exit_rate(self.scaled, *self._inside(pair), *self._in_units(step))
+        rate = partial(self.geometry.exit_rate, self.scaled, *self._inside(pair), *self._in_units(step))
+        return when(self.members.any(), lambda _: rate(), jnp.zeros_like(self.worth))
 
     def projected(self, y: Vectors) -> Vectors:
         return self.geometry.parts(-y * self.unit)[1] / self.unit
@@ -137,9 +142,8 @@ class Curved(eqx.Module):
         near, normal = jax.vmap(geometry.parts, 1, 1)(jnp.stack([s, s - y], axis=1))
 
         def off_path(_: Pair) -> Pair:
-            scaled, zero = geometry.scaling(s, y), jnp.zeros_like(s)
-            rotation, compliance = scaled.frame
-            off = rotation.apply(s - geometry.aim(scaled, s, mu / cone.worth, zero, zero)) / (1 + compliance)
+            (rotation, compliance), shadow, _ = geometry.scaling(s, y)
+            off = rotation.apply(s - mu / cone.worth * shadow) / (1 + compliance)
             return Pair(*[jnp.abs(rotation.undo(off))] * 2)
 
         off = when(mu > 0, off_path, Pair(jnp.abs(s - near[:, 1]), jnp.abs(y - normal[:, 1])))

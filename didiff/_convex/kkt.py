@@ -48,8 +48,9 @@ def constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> tu
     def constants(index: int, typical: Array) -> Constants:
         family, derivatives = model.families[index], jacobian.families[index]
         uniform = layout.graph.is_uniform(index)
-        diagonal = not model.is_quadratic or family.lower is not None or family.upper is not None
-        varies = diagonal or layout.runs[index] or _folds(layout, index)
+        bounded = family.lower is not None or family.upper is not None
+        diagonal = bounded or layout.has_cones or not model.is_quadratic
+        varies = diagonal or _folds(layout, index)
         reduced = None if varies else reduce(derivatives, None, typical, uniform)
         wide = isinstance(family, Quadratic) and uniform and derivatives.hessian.ndim == 2
         return Constants(

@@ -82,6 +82,9 @@ def _apply(equation: Any, operands: list[Dependence]) -> list[Dependence]:
         return [_CONSTANT] * len(equation.outvars)
     if name in _CALLS:
         return _walk(params[_CALLS[name]], operands)
+    if name == "cond" and not operands[0].degree:  # `jnp.diagonal` chooses among such branches by the platform.
+        branches = [_walk(branch, operands[1:]) for branch in params["branches"]]
+        return [_combination(outputs, _SEVERAL) for outputs in zip(*branches, strict=True)]
     if name == "custom_jvp_call":  # The rule may differ from the body's own derivative, but not in what it reads.
         return [replace(output, degree=math.inf) for output in _walk(params["call_jaxpr"], operands)]
     if name in _MOVES:

@@ -53,13 +53,11 @@ def test_sharded_inputs_give_the_one_device_answer_and_are_not_gathered(chain, d
     assert found[0]["P"].addressable_shards[0].data.shape == (48 // devices, 8, 8)
     assert found[1][0].addressable_shards[0].data.shape == (48 // devices, 8)
 
-    # Every message is a scalar, one or two vectors or the matrix over the 47 coupling rows, or a few boundary terms.
+    # Every message is a few scalars or boundary terms of each device, or at the end a vector over the 47 coupling rows.
     sent = collectives(compiled.as_text())
-    assert {one.kind for one in sent} == ({"all-reduce", "collective-permute"} if coupling else {"all-reduce"})
+    assert {one.kind for one in sent} == {"all-reduce", "all-gather", *["collective-permute"] * bool(coupling)}
     for one in sent:
-        for shape in one.shapes:
-            assert set(shape) <= {1, 47} or shape == (2, 47) or np.prod(shape) <= 12, one
-            assert coupling is None or np.prod(shape) <= 2 * 47, one
+        assert all(shape == (47,) or np.prod(shape) <= 6 * devices for shape in one.shapes), one
 
 
 @pytest.fixture

@@ -30,9 +30,7 @@ def measure(presolved: Presolved, program: Program, state: State, at: Linearisat
     prices = cones.changed(lambda cone, y: y * cone.unit / cone.rows, jnp.abs(y))
     products = cones.changed(lambda _, rows: rows.mean(0, keepdims=True), s * y - program.products)
     sums = [jnp.where(interior, jnp.abs(products), 0), jnp.where(interior, cones.per_degree(units.weight), 0)]
-    gap, weight, primal, price = graph.reduce(
-        sums, [primal, prices * units.ratios.per_y]
-    )
+    gap, weight, primal, price = graph.reduce(sums, [primal, prices * units.ratios.per_y])
     gap = gap / jnp.maximum(weight, 1) / jnp.where(mu > 0, jnp.minimum(mu, units.f), units.f)
     sizes = [
         program.layout.per_block(jnp.abs(at.stationarity)) * units.x,
@@ -82,10 +80,11 @@ def judge(program: Program, state: State, at: Linearisation, residuals: Residual
     error = jnp.where(asking & ~passed, errors.largest, polishing.error)
     idle = face_holds & ~improving & ~(error < IMPROVING * polishing.error)
     slow = face_holds & ~result.done & (residual > jnp.maximum(SLOW * polishing.residual, small.exact))
-    if program.cones.curved:  # Far from a curved face, Newton's method is slow even with exact factors.
-        slow &= residual < small.touching
+    least = residual
+    if program.cones.curved:  # Far from a curved face, Newton's method is slow even with exact factors, and wanders.
+        slow, least = slow & (residual < small.touching), jnp.fmin(residual, polishing.residual)
     polishing = polishing._replace(
-        residual=jnp.where(face_holds, residual, jnp.inf),
+        residual=jnp.where(face_holds, least, jnp.inf),
         error=error,
         slow=slow,
         idle=jnp.where(idle, polishing.idle + 1, polishing.idle),

@@ -16,15 +16,15 @@ from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._loop import anywhere, restored, traced_once, when, while_loop, without
 from ..._schur.coupling.base import AbstractCoupling
-from ..._tolerances import Tolerances
-from . import path
+from . import path, regularisation
 from .conclusion import conclude
 from .judging import judge, measure
 from .phases import Warm, choose, cold_state, warm_state
 from .polishing import polish
 from .refuting import refute
+from .regularisation import Regularisation
 from .rescaling import rescale
-from .state import Flag, State
+from .state import Flag, Residuals, State
 
 
 def optimise(
@@ -41,8 +41,8 @@ def optimise(
         state = judge(program, state, at, residuals, tol, max_steps)
         state, residuals, reusable = rescale(program, state, at, residuals)
 
-        matrix = _matrix(program, state, at)
-        state = _factored(state, matrix, constants, needed=~reusable)
+        matrix = _matrix(program, state, at, residuals)
+        state = _factored(state, matrix, Regularisation.of(program, state, residuals), constants, needed=~reusable)
         state = state._replace(jacobian=None if state.jacobian is None else at.jacobian)
         elimination, border = restored(state.factors, (matrix.jacobian, constants))
         system = KKTSystem(elimination, border, matrix)
@@ -72,25 +72,17 @@ def _framed(program: Program, state: State) -> tuple[Program, State]:
     return program, state._replace(point=state.point._replace(y=y), curved=cones.curved)
 
 
-def _matrix(program: Program, state: State, at: Linearisation) -> Matrix:
+def _matrix(program: Program, state: State, at: Linearisation, residuals: Residuals) -> Matrix:
     compliance = program.cones.without(~state.active | state.is_polishing).scaling(state.iterate.pair)
-    frames = program.frames
-    return Matrix(frames.jacobian(at.jacobian), frames.active(state.active), frames.compliance(compliance), state.units)
+    frames, units = program.frames, regularisation.units(program, state, residuals)
+    return Matrix(frames.jacobian(at.jacobian), frames.active(state.active), frames.compliance(compliance), units)
 
 
-def _factored(state: State, matrix: Matrix, constants: PyTree, needed: Flag) -> State:
+def _factored(state: State, matrix: Matrix, added: Regularisation, constants: PyTree, needed: Flag) -> State:
     """With new factors, if they are needed. Those of the last iteration serve the derivative, and count as no step."""
-    factors = lax.cond(
-        anywhere(needed), lambda: _factor(matrix, *_regularisation(state), constants), lambda: state.factors
-    )
+    factors = lax.cond(anywhere(needed), lambda: _factor(matrix, *added, constants), lambda: state.factors)
     steps = jnp.where(needed & state.is_running, state.steps + 1, state.steps)
     return state._replace(factors=factors, steps=steps)
-
-
-def _regularisation(state: State) -> tuple[Array, Array | None]:
-    small, refined = Tolerances(state.units.f), state.is_polishing | state.result.done
-    damping = jnp.where(refined, small.damping, jnp.full_like(state.units.f, small.path_damping))
-    return damping, None if state.proximal is None else jnp.where(refined, 0, state.proximal.curvature)
 
 
 @traced_once
@@ -104,7 +96,9 @@ def _with_blanks(presolved: Presolved, state: State, constants: PyTree) -> State
     def computed(program: Program, jacobian: Jacobian, state: State, constants: PyTree) -> PyTree:
         program, state = _framed(program, state)
         matrix = Matrix(program.frames.jacobian(jacobian), state.active, state.iterate.s, state.units)
-        return state.curved, _factor(matrix, *_regularisation(state), constants)
+        return state.curved, _factor(
+            matrix, *Regularisation.of(program, state, Residuals(*[state.units.f] * 5)), constants
+        )
 
     shapes = jax.eval_shape(computed, presolved.program, presolved.jacobian, state, constants)
     curved, factors = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
