@@ -49,8 +49,7 @@ def test_a_slice_of_the_soak(shape, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("coupling", [dd.Banded(), dd.Overlap(2), dd.Krylov()], ids=lambda one: type(one).__name__)
-def test_coupling_solvers_on_a_chain_of_discs(coupling):
+def test_overlap_for_the_steps_and_krylov_for_the_derivative_on_a_chain_of_discs():
     """Each block is a point in the unit disc, whose second entry is the first of the next."""
     targets, w = np.random.default_rng(0).standard_normal((2, N, 2))
     rows = workloads.chain_rows(N)
@@ -65,7 +64,7 @@ def test_coupling_solvers_on_a_chain_of_discs(coupling):
             coupling_eq=lambda x, q: signs @ x,
             eq_rows=rows,
         )
-        x = dd.solve(dd.Problem(discs), dd.InteriorPoint(coupling=coupling)).x
+        x = dd.solve(dd.Problem(discs), dd.InteriorPoint(coupling=dd.Overlap(2)), coupling=dd.Krylov()).x
         return jnp.sum(w * x), x
 
     gradient, x = jax.jit(jax.grad(loss, has_aux=True))(-2 * targets)
@@ -79,7 +78,7 @@ def test_coupling_solvers_on_a_chain_of_discs(coupling):
 
 
 @pytest.mark.slow
-def test_newton_on_two_families_of_which_one_is_a_cone_over_all_blocks():
+def test_newton_and_banded_on_two_families_of_which_one_is_a_cone_over_all_blocks():
     """The blocks together are the point of a ball that is nearest to their targets."""
     targets = np.array([2.0, -3.0, 6.0])
 
@@ -94,7 +93,11 @@ def test_newton_on_two_families_of_which_one_is_a_cone_over_all_blocks():
             ineq=lambda copy, radius: dd.cones.SecondOrder(radius, copy),
             coupling_eq=lambda copy, radius: -copy,
         )
-        x = dd.solve(dd.Problem({"entries": entries, "ball": ball}), dd.Newton()).x["entries"].ravel()
+        x = (
+            dd.solve(dd.Problem({"entries": entries, "ball": ball}), dd.Newton(coupling=dd.Banded()))
+            .x["entries"]
+            .ravel()
+        )
         return x, x
 
     slope, x = jax.jit(jax.jacrev(nearest, has_aux=True))(3.5)

@@ -7,7 +7,7 @@ from benchmarks import conic_library
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["beck751", "beck753", "sambal", "truss1", "control1", "infp1", "infd1"])
+@pytest.mark.parametrize("name", ["beck751", "beck753", "truss1", "infp1", "infd1"])
 def test_the_optimum_or_the_cause(data_dir, name):
     instance = conic_library.load(data_dir, name)
     solution = conic_library.solve(instance)

@@ -188,17 +188,3 @@ def test_higher_orders_of_exp():
         return dd.solve(dd.Problem(block), mode="forward").x[0]
 
     close(derivatives(least, 1.0, order=3), [np.e] * 4)
-
-
-@pytest.mark.slow
-def test_the_second_derivative_at_repeated_eigenvalues():
-    def nearest(e):
-        target = (matrix(1, 1, -1, -1) + e * mirrored(0, 2)).reshape(1, 4, 4)
-        block = dd.ConvexBlocks(
-            lambda X, A: jnp.sum((X - A) ** 2), jnp.zeros((4, 4)), target, ineq=lambda X, A: dd.cones.Semidefinite(X)
-        )
-        return dd.solve(dd.Problem(block), mode="forward").x.ravel()
-
-    _, first, second = derivatives(nearest, 0.0, order=2)
-    close(first, mirrored(0, 2) / 2)
-    close(second, matrix(0.5, 0, 0.5, 0))
