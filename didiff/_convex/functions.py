@@ -43,10 +43,11 @@ class AbstractFunctions(eqx.Module):
         """The Hessian of the Lagrangian and the Jacobians of the rows."""
 
     def box(self, shape: tuple[int, ...]) -> tuple[Variables, Variables]:
-        """Both bounds in full, infinite where there is none."""
+        """Both bounds, broadcast against a shape, and infinite where there is none."""
         lower = -jnp.inf if self.lower is None else self.lower
         upper = jnp.inf if self.upper is None else self.upper
-        return jnp.full(shape, lower, self.x0.dtype), jnp.full(shape, upper, self.x0.dtype)
+        low, high = (jnp.broadcast_shapes(shape, jnp.shape(bound)) for bound in (lower, upper))
+        return jnp.full(low, lower, self.x0.dtype), jnp.full(high, upper, self.x0.dtype)
 
     def start(self, count: int) -> Variables:
         return moved_inside(self.x0, *self.box((count, self.x0.shape[1])))

@@ -58,7 +58,7 @@ class ConvexModel(eqx.Module):
         model = cls(families, problem.rhs, Layout(problem.graph, sizes, bounded, runs, places))
         if not model.layout.shared:
             return model
-        lower, upper = model._boxes()
+        lower, upper = model._boxes([1] * len(families))  # Bounds that all blocks share are not written out.
         tightest = Tightest.of(model.layout, lower), Tightest.of(model.layout, [-bound for bound in upper])
         return replace(model, tightest=tightest)
 
@@ -90,7 +90,9 @@ class ConvexModel(eqx.Module):
     def box(self) -> tuple[Primal, Primal]:
         """The lower and the upper bounds."""
         shared = (None, None) if self.tightest is None else (self.tightest[0].bound, -self.tightest[1].bound)
-        lower, upper = (joined(self.layout, *pair) for pair in zip(self._boxes(), shared, strict=True))
+        lower, upper = (
+            joined(self.layout, *pair) for pair in zip(self._boxes(self.layout.counts), shared, strict=True)
+        )
         return lower, upper
 
     def barriers(self) -> Dual | int:
@@ -186,8 +188,8 @@ class ConvexModel(eqx.Module):
         parts = zip(with_copies(layout, point.x), local, lower, upper, strict=True)
         return Guess(tuple(stack_rows(list(part)) for part in parts), coupling)
 
-    def _boxes(self) -> tuple[list[Array], list[Array]]:
-        """Each family's bounds on its whole x."""
-        graph, pairs = self.layout.graph, zip(self.families, self.layout.counts, strict=True)
+    def _boxes(self, counts: list[int]) -> tuple[list[Array], list[Array]]:
+        """Each family's bounds on its whole x, for at least so many blocks."""
+        graph, pairs = self.layout.graph, zip(self.families, counts, strict=True)
         lower, upper = zip(*(family.box((count, family.x0.shape[1])) for family, count in pairs), strict=True)
         return graph.without_padding(lower, -jnp.inf), graph.without_padding(upper, jnp.inf)

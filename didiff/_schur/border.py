@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._tolerances import Tolerances
@@ -33,7 +34,8 @@ class BorderFactor(NamedTuple):
         cls, solve: Callable[..., Parts], B: Parts, reaction: Callable[..., Array], H: Array, typical: Array
     ) -> "BorderFactor":
         """`solve` applies A^-1, and `reaction` B'. Curvature is held above a small fraction of its `typical` size."""
-        responses, small = jax.vmap(solve)(*B), Tolerances(H)
+        # Column by column, since XLA multiplies many small matrices by vectors much faster than by matrices.
+        responses, small = lax.map(lambda column: solve(*column), B), Tolerances(H)
         G = H - jax.vmap(reaction)(*responses)
         G = (G + G.T)[None] / 2
         floor = jnp.maximum(small.curvature_floor * typical[None], small.pivot_noise * jnp.abs(diagonal(G)))

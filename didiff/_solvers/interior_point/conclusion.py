@@ -16,6 +16,7 @@ from ..._convex.program import Linearisation, Program
 from ..._convex.verdict import is_constant
 from ..._loop import select
 from ..._solution import Stats, Status, first_status
+from ..._tolerances import Tolerances
 from .state import State
 
 LAST_MOVES = 4  # a solve that fails at a corner ends within so many times its last move of it
@@ -60,10 +61,12 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
     solved, ran = status == Status.solved, presolved.fault == Status.solved
     reach = jnp.where(solved, 0, LAST_MOVES * jnp.nan_to_num(end.proximal.move))
     proven = (status == Status.infeasible) | (status == Status.unbounded)
+    # Seen from where a failed solve has run off to, every bend is a corner.
+    far = program.graph.max(jnp.abs(at.point.x) / presolved.units.x) > 1 / Tolerances(reach).negligible
     return first_status(
         (has_curved_equality(program.model, presolved.start, at.point.x), Status.not_convex),
         (ran & is_concave(at.jacobian, curvature_noise(program.model, at.gradient, end.units)), Status.not_convex),
-        (ran & ~proven & has_corner(program, at, reach, end.units), Status.not_smooth),
+        (ran & ~proven & (solved | ~far) & has_corner(program, at, reach, end.units), Status.not_smooth),
         otherwise=status,
     )
 

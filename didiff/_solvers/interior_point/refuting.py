@@ -1,5 +1,6 @@
 """Propose proofs that there is no solution. Without one, the multipliers or the variables run off along a proof."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -23,17 +24,22 @@ def refute(
 ) -> Result:
     """The result, with what this step along the path proves."""
     units, old, negligible = state.units, state.result, Tolerances(at.c).negligible
-    # A step would leave a curved cone, and is damped too much beside shared variables, to be a proof as it is.
-    inexact = program.cones.curved or program.layout.shared
 
-    def check(unproven: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
-        dx, dy = _purified(program, state, at, residuals, system) if inexact else direction.step.point
-        lower, upper = program.model.box()
+    def tried(candidate: Point) -> tuple[Flag, Flag]:
+        (dx, dy), (lower, upper) = candidate, program.model.box()
         ray = jnp.where(jnp.isinf(jnp.where(dx > 0, upper, lower)), dx, 0)
         y = jnp.where(state.active, dy, 0)
         y = program.cones.overlaid(program.cones.plain.projected(y), lambda _, y: y, y)
         ray, y = _leading(program, ray, units.x, negligible), _leading(program, y, units.y, negligible)
         return proves_infeasible(program, at, y), is_ray_of_descent(program, at, ray)
+
+    def check(unproven: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
+        if not (program.cones.curved or program.layout.shared):
+            return tried(direction.step.point)
+        # The step alone often leaves a curved cone, and is damped too much beside shared variables.
+        candidates = direction.step.point, _purified(program, state, at, residuals, system)
+        infeasible, descends = lax.map(tried, jax.tree.map(lambda *both: jnp.stack(both), *candidates))
+        return infeasible.any(), descends.any()
 
     suspect = state.is_running & ~state.is_polishing & (jnp.maximum(residuals.price, residuals.outgrown) > DIVERGING)
     infeasible, descends = when(suspect, check, (jnp.array(False), jnp.array(False)))
