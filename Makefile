@@ -6,13 +6,17 @@ PYTHON ?= python3
 
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test bench notebooks lint
+.PHONY: demo test test-slow bench notebooks lint
 
 demo: $(VENV)/.has-train
 	$(RUN) examples/demo.py
 
 test: $(VENV)/.has-test
-	$(RUN) -m pytest -n 2 --dist loadfile $(ARGS)
+	$(RUN) -m pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
+
+# The rest of the tests: each compiles a program of its own, or runs a soak.
+test-slow: $(VENV)/.has-test
+	$(RUN) -m pytest -n 2 --dist loadfile -m slow $(ARGS)
 
 bench: $(VENV)/.has-bench
 	$(RUN) -m benchmarks.speed $(ARGS)

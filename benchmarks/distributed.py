@@ -2,13 +2,8 @@
 
 import argparse
 import dataclasses
-import re
-import subprocess
-import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,34 +14,8 @@ import didiff as dd
 from didiff._problem.graph import Graph, Rows
 from didiff._schur.coupling.base import CouplingSystem
 
-from . import reference, workloads
+from . import reference, traffic, workloads
 from .tables import header, row
-
-KINDS = "all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute|collective-broadcast"
-
-
-class Collective(NamedTuple):
-    """One exchange between devices in a compiled program. `size` is the bytes that each device puts in."""
-
-    kind: str
-    shapes: list[tuple[int, ...]]
-    size: int
-    pairs: list[tuple[int, int]]
-    in_loop: bool
-    in_factoring: bool
-
-
-def collectives(program: str) -> list[Collective]:
-    """All that the text of a compiled program has."""
-    found = []
-    for result, kind, rest in re.findall(rf"= (.*?) ({KINDS})(?:-start)?\((.*)", program):
-        arrays = re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", result)
-        shapes = [tuple(map(int, re.findall(r"\d+", shape))) for _, shape in arrays]
-        size = sum(int(bits or 8) // 8 * int(np.prod(shape)) for (bits, _), shape in zip(arrays, shapes, strict=True))
-        route = "".join(re.findall(r"source_target_pairs=(\S*)", rest))
-        pairs = [(int(source), int(target)) for source, target in re.findall(r"(\d+),(\d+)", route)]
-        found.append(Collective(kind, shapes, size, pairs, "while/body" in rest, "factoring" in rest))
-    return found
 
 
 def on_mesh(function: Callable, system: CouplingSystem, mesh: Mesh) -> Callable:
@@ -156,44 +125,20 @@ def grid_table() -> None:
 
 
 def traffic_table() -> None:
-    header("Bytes that an inner device sends on a chain", "coupling", "blocks", "factoring", "each round", "each solve")
-    mesh = Mesh(jax.devices()[:4], ("blocks",))
-    overlaps = [
-        (f"`Overlap({omega})`", dd.Overlap(omega), count) for omega, count in ((1, 1000), (4, 1000), (4, 10_000))
-    ]
-    for name, coupling, count in ("`Banded()`", dd.Banded(), 1000), *overlaps:
-        system, rhs = chain_system(count)
-
-        def solve(system, rhs, coupling=coupling):
-            with jax.named_scope("factoring"):
-                state = coupling.factor(system)
-            return coupling.solve(state, rhs, False)
-
-        program = on_mesh(solve, system, mesh)
-        sent = collectives(program.lower(system, rhs).compile().as_text())
-        factoring = sum(one.size for one in sent if one.in_factoring)
-        each_round = sum(one.size for one in sent if one.in_loop and not one.in_factoring)
-        each_solve = sum(one.size for one in sent) - factoring - each_round
-        row(name, f"{count:,}", *(f"{size:,}" for size in (factoring, each_round, each_solve)))
+    header(
+        "Exchanges in the loops of a solve and gradient on a chain, on eight devices",
+        "coupling",
+        "blocks",
+        "number",
+        "bytes",
+    )
+    for name, coupling in ("`Banded()`", None), ("`Overlap(4)`", dd.Overlap(4)):
+        for count in 10_000, 100_000:
+            sent = traffic.in_loops(count, coupling, 8)
+            row(name, f"{count:,}", len(sent), f"{sum(one.size for one in sent):,}")
 
 
-def processes_table() -> None:
-    example = Path(__file__).parents[1] / "examples" / "two_processes.py"
-    report = subprocess.run([sys.executable, example, "--blocks", "50000"], capture_output=True, text=True, check=True)
-    pattern = r"([\d.]+) s in one process, ([\d.]+) s in two.*sent (\w+) bytes for (\d+) steps"
-    one, two, sent, steps = map(float, re.search(pattern, report.stdout, re.DOTALL).groups())
-    header("The example with 100,000 blocks, one core a process", "processes", "time (s)", "MB sent a step", "source")
-    row(1, one, 0, "measured")
-    row(2, two, f"{sent / steps / 1e6:.1f}", "measured")
-    for count in 64, 1024:
-        # What two processes did not halve is taken to be serial, and to recur at each level of a reduction tree.
-        seconds = one / count + max(two - one / 2, 0) * np.log2(count)
-        row(f"{count:,}", f"{seconds:.2g}", f"{2 * (count - 1) / count * sent / steps / 1e6:.1f}", "estimate")
-
-
-TABLES = dict(
-    convergence=convergence_table, chain=chain_table, grid=grid_table, traffic=traffic_table, processes=processes_table
-)
+TABLES = dict(convergence=convergence_table, chain=chain_table, grid=grid_table, traffic=traffic_table)
 
 
 def main() -> None:
@@ -203,7 +148,7 @@ def main() -> None:
     if unknown := set(names) - set(TABLES):
         parser.error(f"there is no table {unknown.pop()!r}")
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_num_cpu_devices", 8)
     for name in names:
         TABLES[name]()
 

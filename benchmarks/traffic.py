@@ -1,12 +1,40 @@
 """What devices exchange in a solve and its gradient, read from the compiled program."""
 
+import re
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import didiff as dd
 from benchmarks import workloads
-from benchmarks.distributed import Collective, collectives
+
+KINDS = "all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute|collective-broadcast"
+
+
+class Collective(NamedTuple):
+    """One exchange between devices in a compiled program. `size` is the bytes of its result on each device."""
+
+    kind: str
+    shapes: list[tuple[int, ...]]
+    size: int
+    pairs: list[tuple[int, int]]
+    in_loop: bool
+    in_factoring: bool
+
+
+def collectives(program: str) -> list[Collective]:
+    """All that the text of a compiled program has."""
+    found = []
+    for result, kind, rest in re.findall(rf"= (.*?) ({KINDS})(?:-start)?\((.*)", program):
+        arrays = re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", result)
+        shapes = [tuple(map(int, re.findall(r"\d+", shape))) for _, shape in arrays]
+        size = sum(int(bits or 8) // 8 * int(np.prod(shape)) for (bits, _), shape in zip(arrays, shapes, strict=True))
+        route = "".join(re.findall(r"source_target_pairs=(\S*)", rest))
+        pairs = [(int(source), int(target)) for source, target in re.findall(r"(\d+),(\d+)", route)]
+        found.append(Collective(kind, shapes, size, pairs, "while/body" in rest, "factoring" in rest))
+    return found
 
 
 def in_loops(count: int, coupling: dd.Overlap | dd.Krylov | None, devices: int) -> list[Collective]:

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import didiff as dd
 from benchmarks import workloads
-from benchmarks.distributed import collectives, on_mesh
+from benchmarks.distributed import on_mesh
+from benchmarks.traffic import collectives
 
 from . import paper
 from .systems import both_ways, random_system

@@ -22,6 +22,7 @@ from .systems import random_system
 from .test_mesh import assert_same, line
 
 
+@pytest.mark.slow
 def test_the_bytes_of_a_step_on_eight_devices_do_not_grow_with_the_chain():
     """In a process of its own, since this one has four devices."""
     program = """
