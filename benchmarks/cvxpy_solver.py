@@ -47,7 +47,7 @@ def from_library(data: Path, name: str) -> tuple[cp.Problem, float | str]:
 
 
 def standard_tests() -> Iterator[Callable[..., object]]:
-    for name, group in vars(solver_test_helpers).items():
+    for name, group in dict(vars(solver_test_helpers)).items():
         if name.startswith("StandardTest"):
             yield from (getattr(group, one) for one in vars(group) if one.startswith("test_") and "_mi_" not in one)
 
