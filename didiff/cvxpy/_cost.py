@@ -13,6 +13,7 @@ from ._program import CONES, TERMS, Kind
 # Rough times on a CPU. Only their ratios matter.
 PER_UNKNOWN = 100.0  # the passes over vectors
 PER_COUPLING_TERM = 20.0  # the same, for a block's part in a coupling row or a shared variable
+PER_SCATTERED_TERM = 60.0  # more, if that part is gathered and scattered by an index
 PER_ENTRY = 6.0  # the products of a matrix with vectors
 PER_MULTIPLICATION = 0.3  # in products and factorisations of matrices
 PER_DERIVATIVE = 1.0  # for an entry of the square array through which a block's derivatives are taken
@@ -63,12 +64,14 @@ class BlockCost:
         dense = (shapes[..., CROSSED] + terms + folded) > 0
 
         entries = n * (m + r + terms + folded) + m * (m + r) + dense * n**2
-        # The terms in the coupling matrix are kept block by block, unless the blocks touch all its rows.
-        entries += np.where(touched < NEARLY_ALL * self.coupling_rows, r**2, 0)
+        # The terms in the coupling matrix are kept block by block and scattered, unless the blocks touch all its rows.
+        scattered = touched < NEARLY_ALL * self.coupling_rows
+        entries += scattered * r**2
         products = dense * n**2 * (n + m + r + terms + folded) + m**2 * (n + m + r) + r * (n + m) * (m + r)
         time = (
             PER_UNKNOWN * (n - self.shared + m + terms + folded)
             + PER_COUPLING_TERM * r
+            + PER_SCATTERED_TERM * scattered * touched
             + PER_ENTRY * entries
             + PER_MULTIPLICATION * products
             + PER_DERIVATIVE * n**2

@@ -58,6 +58,15 @@ def test_so_has_every_other_candidate(name, monkeypatch):
         parameters = check(model, expected, parameters)
 
 
+def test_a_perspective_and_a_squared_parameter_whose_value_changes():
+    x, scale, shift = cp.Variable(3), cp.Variable(nonneg=True), cp.Parameter()
+    loss = cp.perspective(cp.sum_squares(x - 1), scale) + shift * cp.sum(x) + cp.square(shift)
+    model = cvxpy_models.Model(cp.Problem(cp.Minimize(loss), [scale == 2]), [x], {shift: 0.7})
+    expected = clarabel(model)
+    shift.value = 5.0
+    check(model, expected)
+
+
 def test_the_least_violation_gives_a_certificate():
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(x[0]), [cp.norm(x) <= 1, x[0] + x[1] == 3, x[1] >= 0.5])

@@ -34,6 +34,10 @@ def test_the_blocks_that_a_modeller_would_name(name, blocks, coupling_rows, shar
     assert (found.blocks, found.coupling_rows, found.shared, found.chain) == (blocks, coupling_rows, shared, False)
 
 
+def test_a_small_fleet_keeps_its_vehicles_whole():
+    assert structure(cvxpy_models.draw("charging", scale=0.1)).blocks == (50,)
+
+
 @pytest.mark.parametrize("model", [cvxpy_models.draw("battery"), zoo.draw("control")], ids=["battery", "control"])
 def test_a_chain_is_cut_into_pieces(model):
     found = structure(model)
