@@ -13,9 +13,10 @@ from ._program import CONES, TERMS, Kind
 # Rough times on a CPU. Only their ratios matter.
 PER_UNKNOWN = 100.0  # the passes over vectors
 PER_COUPLING_TERM = 20.0  # the same, for a block's part in a coupling row or a shared variable
-PER_SCATTERED_TERM = 60.0  # more, if that part is gathered and scattered by an index
+PER_SCATTERED_TERM = 120.0  # more, if that part is gathered and scattered by an index
 PER_ENTRY = 6.0  # the products of a matrix with vectors
 PER_MULTIPLICATION = 0.3  # in products and factorisations of matrices
+SUMMED = 0.2  # the share of that which is left if one large product does the work for all blocks
 PER_DERIVATIVE = 1.0  # for an entry of the square array through which a block's derivatives are taken
 PER_BAND_ROW = 300.0  # the sweeps along a band, which cannot be done at once
 
@@ -67,7 +68,8 @@ class BlockCost:
         # The terms in the coupling matrix are kept block by block and scattered, unless the blocks touch all its rows.
         scattered = touched < NEARLY_ALL * self.coupling_rows
         entries += scattered * r**2
-        products = dense * n**2 * (n + m + r + terms + folded) + m**2 * (n + m + r) + r * (n + m) * (m + r)
+        products = dense * n**2 * (n + m + r + terms + folded) + m**2 * (n + m + r)
+        products += r * (n + m) * (m + r) * np.where(scattered, 1, SUMMED)
         time = (
             PER_UNKNOWN * (n - self.shared + m + terms + folded)
             + PER_COUPLING_TERM * r
