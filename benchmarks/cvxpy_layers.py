@@ -100,7 +100,7 @@ def compare(name: str, limit: float) -> float:
         others = [other, *"---"]
     speed_up = statistics.median(theirs) / entry.median
     pairs = (" / ".join(pair) for pair in zip(ours, others, strict=True))
-    tables.row(name, *pairs, _milliseconds(statistics.median(theirs)), f"{speed_up:.1f}")
+    tables.row(name, *pairs, _milliseconds(statistics.median(theirs)), f"{speed_up:.{1 if speed_up >= 0.1 else 2}f}")
     return speed_up
 
 

@@ -42,9 +42,7 @@ class Signature:
 
     @classmethod
     def of(cls, parameter: cp.Parameter) -> "Signature":
-        declared = parameter.attributes
-        sign = bool(declared["nonneg"] or declared["pos"]) - bool(declared["nonpos"] or declared["neg"])
-        return cls(parameter.name(), parameter.shape, sign)
+        return cls(parameter.name(), parameter.shape, int(parameter.is_nonneg()) - int(parameter.is_nonpos()))
 
     def is_broken_by(self, value: Any) -> Any:
         """Whether the value has the wrong sign, for which CVXPY's rewriting of the model need not hold."""

@@ -5,6 +5,7 @@ axis is over the blocks, or is of length one if they all have the same.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -65,9 +66,18 @@ class Elementwise(eqx.Module):
         variables = x[self.start : self.start + self.slope.shape[1]]
         return jnp.sum(self.weight * FUNCTIONS[self.kind](self.slope * variables[None] + self.offset))
 
+    def defined_at(self, lower: Float[Array, "#N n"], upper: Float[Array, "#N n"]) -> "Elementwise":
+        """With 1 log 1 in place of each 0 log 0 that the bounds force, as they do in a masked softmax."""
+        lower, upper = (bound[:, None, self.start : self.start + self.slope.shape[2]] for bound in (lower, upper))
+        forced = (lower == upper) & (self.slope * upper + self.offset == 0)
+        return replace(self, slope=jnp.where(forced, 0, self.slope), offset=jnp.where(forced, 1, self.offset))
+
 
 class Block(eqx.Module):
-    """The data of a family, or of one of its blocks. `quadratic` is P or its diagonal."""
+    """The data of a family, or of one of its blocks. `quadratic` is P or its diagonal.
+
+    The bounds are kept as the offsets of their rows, so `lower` is minus the lower bound.
+    """
 
     linear: Data
     quadratic: Data | None
@@ -84,6 +94,18 @@ class Block(eqx.Module):
         if self.quadratic is not None:
             total += jnp.sum(self.quadratic * x**2 if self.quadratic.ndim == 1 else x * (self.quadratic @ x)) / 2
         return sum((term.cost(x) for term in self.terms), total)
+
+    def with_entropy_at_zero(self) -> "Block":
+        """The same family, in which an entropy may be held at the edge of its domain."""
+        if self.lower is None or self.upper is None:
+            return self
+        terms = tuple(
+            term.defined_at(-self.lower, self.upper)
+            if isinstance(term, Elementwise) and term.kind == Kind.ENTROPY
+            else term
+            for term in self.terms
+        )
+        return replace(self, terms=terms)
 
 
 class Table:
@@ -110,7 +132,7 @@ class Family(eqx.Module):
 
     def blocks(self) -> dd.ConvexBlocks:
         """The family as `solve` takes it, once it is evaluated."""
-        data = self.data
+        data = self.data.with_entropy_at_zero()
         count, size = data.linear.shape
         params, common = eqx.partition(data, lambda array: len(array) == count)
         common = jax.tree.map(lambda array: array[0], common)

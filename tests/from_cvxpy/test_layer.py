@@ -70,6 +70,16 @@ def test_a_traced_value_of_the_wrong_sign_fails():
     assert jax.vmap(lambda value: layer.solve(value)[1].ok)(jnp.array([1.0, -1.0])).tolist() == [True, False]
 
 
+@pytest.mark.slow
+def test_a_softmax_with_an_entry_capped_at_zero():
+    x, scores, caps = cp.Variable(3), cp.Parameter(3), cp.Parameter(3)
+    problem = cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1, x <= caps])
+    layer = CvxpyLayer(problem, [scores, caps], [x])
+    found = jax.value_and_grad(lambda s: layer(s, np.array([1.0, 1.0, 0.0]))[0][0])(SCORES[0])
+    expected = jax.value_and_grad(lambda s: jax.nn.softmax(s[:2])[0])(SCORES[0])
+    np.testing.assert_allclose(np.append(*found), np.append(*expected), atol=1e-8)
+
+
 CORNERS = ["parameters_everywhere", "smooth_terms", "semidefinite_duals", "ball_around_blocks", "shared_and_coupled"]
 
 
