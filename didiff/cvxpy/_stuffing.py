@@ -45,7 +45,7 @@ def reduce(problem: cp.Problem, gp: bool, backend: str | None) -> Reduced:
 
 def _power(power: Any, arguments: list[Any], solver_context: Any = None) -> Any:
     """CVXPY's rule for a quadratic objective would freeze the square of a parameter at its present value."""
-    rules = CANON_METHODS if power.is_constant() and power.parameters() else QUAD_CANON_METHODS
+    rules: Any = CANON_METHODS if power.is_constant() and power.parameters() else QUAD_CANON_METHODS
     return rules[type(power)](power, arguments, solver_context=solver_context)
 
 
