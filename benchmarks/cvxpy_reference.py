@@ -13,6 +13,7 @@ from benchmarks.cvxpy_models import Model
 
 TOLERANCES = (1e-12, 1e-10)  # Clarabel can stall on its way to the first.
 STEPS = (1e-4, 1e-5, 1e-6, 1e-7)
+FLAT = 1e-3  # Errors in smaller slopes are relative to this, since at a vertex the true slope is zero.
 
 
 class Errors(NamedTuple):
@@ -78,7 +79,7 @@ class Probe:
 
     def error(self, gradient: Sequence[np.ndarray], slope: float) -> float:
         """The error of a gradient along the direction, relative to the true slope."""
-        return abs(_inner(gradient, self.changes) - slope) / abs(slope)
+        return abs(_inner(gradient, self.changes) - slope) / max(abs(slope), FLAT)
 
 
 def _inner(left: Sequence[Any], right: Sequence[Any]) -> float:
