@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool
 
 from .._cones.geometry import AbstractGeometry, Frame, Move, Scalars, Scaling, Vectors, dot, largest, norm, or_else
 from .._loop import when
+from .._tolerances import Tolerances
 from .layout import Group
 from .pairs import Misses, Pair, relative
 
@@ -60,6 +61,10 @@ class Curved(eqx.Module):
 
     def framed(self, iterate: Pair, anchor: Pair, on_path: Array, polishing: Array) -> Self:
         """With the scaling at the iterate, or with the face that the anchor points to."""
+        # A plain row's face follows from s and y in the solver's units. So must that of a cone with larger ones.
+        excess = -largest(-jnp.where(self.constant, jnp.inf, self.unit / self.rows))
+        excess = jnp.clip(excess, 1, 1 / Tolerances(excess).eps)
+        self = replace(self, worth=jnp.where(polishing, self.worth * excess**2, self.worth))
         s, y = self._inside(iterate)
         shapes = jax.eval_shape(self.geometry.scaling, s, y)
         scaled = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
@@ -127,8 +132,8 @@ class Curved(eqx.Module):
 
     def dual_strays(self, y: Vectors) -> Scalars:
         """The distance of a multiplier from the dual cone, relative to its length."""
-        y = y * self.unit
-        return relative(norm(self.geometry.parts(-y)[0]), norm(y))
+        y = y / or_else(largest(jnp.abs(y)), 1) * (self.unit / largest(self.unit))
+        return norm(self.geometry.parts(-y / or_else(largest(jnp.abs(y)), 1))[0])
 
     def margin(self, pair: Pair, units: Pair) -> Scalars:
         return self.geometry.face(jnp.subtract(*self._inside(pair))).margin
