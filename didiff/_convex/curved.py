@@ -130,10 +130,11 @@ class Curved(eqx.Module):
         unit = geometry.units(terms)
         return norm(geometry.measured_in(unit).parts(s / unit)[1])
 
-    def dual_strays(self, y: Vectors) -> Scalars:
-        """The distance of a multiplier from the dual cone, relative to its length."""
+    def dual_strays(self, y: Vectors) -> Vectors:
+        """How far each entry of a multiplier must move, for its size, to get into the dual cone. A zero must stay."""
         y = y / or_else(largest(jnp.abs(y)), 1) * (self.unit / largest(self.unit))
-        return norm(self.geometry.parts(-y / or_else(largest(jnp.abs(y)), 1))[0])
+        y = y / or_else(largest(jnp.abs(y)), 1)
+        return relative(jnp.abs(self.geometry.parts(-y)[0]), jnp.abs(y))
 
     def margin(self, pair: Pair, units: Pair) -> Scalars:
         return self.geometry.face(jnp.subtract(*self._inside(pair))).margin
