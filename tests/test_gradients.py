@@ -93,6 +93,7 @@ def test_forward_mode_matches_jaxopt(kind):
 
 
 @pytest.mark.parametrize("transform", [gradient_through_vmap_scan_and_checkpoint, hessian, gradient_of_gradient])
+@pytest.mark.slow
 def test_transformation_matches_jaxopt(kind, transform):
     flat, ours, _ = setting(kind)
     close(compiled(transform, ours)(flat), expected(transform, kind), 1e-6)

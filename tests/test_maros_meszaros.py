@@ -67,6 +67,7 @@ def pad_to_one_shape(problems):
         yield padded
 
 
+@pytest.mark.slow
 def test_rest_of_the_collection(folder):
     instances = [maros_meszaros.load(folder, name) for name in maros_meszaros.catalogue(folder) if name not in STEPS]
     solve = optimised(lambda data: dd.solve(workloads.problem(data), throw=False))

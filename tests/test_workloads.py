@@ -24,6 +24,7 @@ def compile_for(name):
     return layers.with_gradient(layers.as_qp(workloads.WORKLOADS[name]()))
 
 
+@pytest.mark.slow
 def test_float64(name):
     solve = optimised(compile_for(name))
     for seed in 0, 1:
@@ -33,6 +34,7 @@ def test_float64(name):
         assert relative_error(gradient, expected.gradient) < 1e-8
 
 
+@pytest.mark.slow
 def test_float32(name):
     arrays, w, expected = case(name, 0)
     with jax.enable_x64(False):

@@ -129,6 +129,7 @@ def score(x, nu):
 
 
 @pytest.mark.parametrize("kkt", [False, True])
+@pytest.mark.slow
 def test_second_derivatives_with_padding_closures_and_a_second_axis(kkt):
     mesh = jax.make_mesh((2, 2), ("blocks", "other"))
 
@@ -195,6 +196,7 @@ def test_lapack_gets_one_matrix_at_a_time():
     assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d+)"', program)) == {"0"}
 
 
+@pytest.mark.slow
 def test_padding_blocks_add_nothing_to_many_shared_rows():
     data = workloads.fleet(7)
     data["F"] = data["F"] * np.random.default_rng(0).uniform(0.9, 1.1, (7, 24, 1))

@@ -5,9 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 EXAMPLE = Path(__file__).parents[2] / "examples" / "two_processes.py"
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_and_the_survivor_of_a_crash_ends_with_an_error():
     command = [sys.executable, EXAMPLE, "--blocks", "20", "--crash"]
     run = subprocess.run(command, capture_output=True, text=True, timeout=900)

@@ -91,6 +91,7 @@ def test_the_mix_on_rts_gmlc_matches_finite_differences_and_explains_the_rates(d
     assert compared >= 4
 
 
+@pytest.mark.slow
 def test_rates_with_every_feature_match_finite_differences():
     network, step, compared = power.read(everything()), 1e-2, 0
     base = power.dispatch(network)
@@ -124,6 +125,7 @@ def test_the_guess_by_prices_sees_beyond_a_short_window():
     assert_allclose(power.marginal_emissions(network, omega=1, guess="prices"), exact, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_capacity_gradients_match_finite_differences_and_no_limit_is_broken_in_silence(grid):
     def cost(scales, lines, init=None):
         resized = grid.with_capacities(
