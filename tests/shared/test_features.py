@@ -15,7 +15,7 @@ import didiff as dd
 from benchmarks import conic_reference, workloads
 from benchmarks.conic_form import Cone, Conic, Rows
 from benchmarks.conic_programs import Shape
-from benchmarks.distributed import collectives
+from benchmarks.traffic import collectives
 from tests import features
 from tests.trio import close
 
