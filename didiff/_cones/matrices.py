@@ -62,6 +62,16 @@ def cholesky(matrices: Matrices) -> Matrices:
     return jnp.stack(columns, axis=1)
 
 
+def log_determinant(matrices: Matrices) -> Float[Array, "1 cones"]:
+    """Of definite matrices, by elimination, which has every derivative. No pivot counts as less than its rounding."""
+
+    def eliminate(rest: Matrices, k: Array) -> tuple[Matrices, Array]:
+        pivot = jnp.maximum(rest[k, k], Tolerances(rest).eps * matrices[k, k])
+        return rest - rest[k][:, None] * (rest[k] / pivot[None])[None], jnp.log(pivot)
+
+    return lax.scan(eliminate, matrices, jnp.arange(len(matrices)))[1].sum(0, keepdims=True)
+
+
 def singular(matrices: Matrices) -> Spectrum:
     """The left singular vectors and the singular values of regular matrices."""
     if len(matrices) > SMALL:

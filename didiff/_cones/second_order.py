@@ -71,7 +71,8 @@ class SecondOrderGeometry(AbstractSymmetric):
         return _first(like)
 
     def barrier(self, s: Vectors) -> Scalars:
-        return -jnp.log(dot(s, _mirrored(s))) / 2
+        # With no norm, whose derivative at u = 0 is NaN.
+        return -jnp.log(jnp.maximum(dot(s, _mirrored(s)), Tolerances(s).eps * s[:1] ** 2)) / 2
 
     def opposite(self, s: Vectors) -> Vectors:
         return _mirrored(s) / _determinant(s)

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .geometry import AbstractRotation, Frame, Scalars, Scaling, Vectors, largest, or_else
-from .matrices import Matrices, cholesky, congruent, eigen, product, singular, transposed
+from .matrices import Matrices, cholesky, congruent, eigen, log_determinant, product, singular, transposed
 from .symmetric import AbstractSymmetric, Eigenvalues
 
 
@@ -81,7 +80,7 @@ class SemidefiniteGeometry(AbstractSymmetric):
         return self.diagonal(jnp.ones_like(like[: self.order]))
 
     def barrier(self, s: Vectors) -> Scalars:
-        return -lax.map(lambda matrix: jnp.linalg.slogdet(matrix)[1], as_matrices(s).T)[None]
+        return -log_determinant(as_matrices(s))
 
     def opposite(self, s: Vectors) -> Vectors:
         rotation, values = self.spectrum(s)

@@ -155,7 +155,11 @@ class Curved(eqx.Module):
         off = when(mu > 0, off_path, Pair(jnp.abs(s - near[:, 1]), jnp.abs(y - normal[:, 1])))
         in_multiplier = relative(off.y * cone.worth, price + sizes.y * cone.unit)
         gap = jnp.abs(dot(pair.s, pair.y) - mu * geometry.degree) / geometry.size
-        return Misses(jnp.abs(s - near[:, 0]), jnp.maximum(off.s, jnp.where(price > 0, in_multiplier, 0)), gap)
+        # Only the entries in which the cone is violated can mend that, however large the terms of the others are.
+        outside = jnp.abs(s - near[:, 0])
+        excess = jnp.maximum(norm(outside) - Tolerances(s).rounding * norm(s), 0)
+        feasibility = relative(excess * norm(outside), dot(outside, sizes.s / cone.unit))
+        return Misses(feasibility, jnp.maximum(off.s, jnp.where(price > 0, in_multiplier, 0)), gap)
 
     # For the derivative.
 

@@ -106,7 +106,10 @@ class ConvexOptimum(AbstractOptimum):
         return layout.graph.total(layout.join(layout.counted_once(rows), *map(layout.variables_once, (lower, upper))))
 
     def _barrier(self, problem: Lowered, point: Point, fixed: Lowered) -> Array:
-        """-smoothing * sum(log slack), with each slack written as smoothing / y. A cone's slack is that in `fixed`."""
+        """-smoothing * sum(log slack), with each slack written as smoothing / y.
+
+        So only the smoothing moves it, since y . c has the rest of the derivative. Likewise a cone's slack is `fixed`.
+        """
         cones, plain = self.program.cones, self._smoothed & ~self.program.cones.in_curved
         barriers = self.program.model.barriers()
         logs = barriers * (

@@ -12,6 +12,7 @@ from .._convex.layout import join
 from .._convex.model import Point
 from .._convex.optimum import ConvexOptimum
 from .._convex.presolve import presolve
+from .._convex.shared import with_copies
 from .._optimum import AbstractOptimum
 from .._point import Guess, Supplied
 from .._problem.lowering import Lowered
@@ -84,7 +85,14 @@ def _confirm_convex(
     signed = Point(point.x, jnp.where(program.cones.interior(), program.cones.projected(point.y), point.y))
     optimal = verdict.errors(program, program.evaluate(signed), tol).largest <= tol
     optimal &= graph.max(jnp.abs(signed.y - point.y) / units.y) <= tol
-    return found, found.vector(point), (graph.max(distance) <= tol) | optimal
+    near = (graph.max(distance) <= tol) | optimal
+    if program.layout.shared:  # The point has the mean of the blocks' copies, which must also agree.
+        means, sizes = (with_copies(program.layout, part) for part in (point.x, jnp.abs(point.x) + units.x))
+        spread = [
+            jnp.abs(z[:, : mean.shape[1]] - mean) / size for z, mean, size in zip(given.z, means, sizes, strict=True)
+        ]
+        near &= graph.max(join(spread)) <= tol
+    return found, found.vector(point), near
 
 
 def _confirm_root(

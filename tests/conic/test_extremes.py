@@ -12,6 +12,10 @@ from didiff._cones.geometry import dot, norm
 from didiff._cones.power import PowerGeometry
 from didiff._cones.second_order import SecondOrderGeometry
 from didiff._cones.semidefinite import SemidefiniteGeometry
+from didiff._convex import verdict
+from didiff._convex.model import Point
+from didiff._convex.presolve import presolve
+from didiff._problem.lowering import lower
 
 
 def slope_of(cost, x0, ineq):
@@ -84,3 +88,23 @@ def test_projection_and_scaling_meet_their_definitions(name):
 
     for claim, error in errors(v, w).items():
         assert_allclose(error, 0, atol=1e-10, err_msg=claim)
+
+
+def test_a_large_entry_does_not_excuse_a_violation_in_another():
+    @jax.jit
+    def infeasibility(x):
+        limit = dict(ineq=lambda x, centre: dd.cones.SecondOrder(1.0, x - centre))
+        blocks = dd.ConvexBlocks(lambda x, _: 0.0, jnp.zeros(2), np.array([[1e5, 0]]), **limit)
+        program = presolve(lower(dd.Problem(blocks)).cast()).program
+        return verdict.errors(program, program.evaluate(Point(x, jnp.zeros(3))), jnp.array(1e-9)).primal
+
+    assert infeasibility(np.array([1e5, 0.5])) < 1e-14
+    assert infeasibility(np.array([1e5, 5.0])) > 1e-2
+
+
+@pytest.mark.parametrize(
+    ("name", "s"), [("second order", [1.0, 0.6, 0.8, 0]), ("small matrices", [1.0, 0, 0, 0, 0, 1])]
+)
+def test_the_barrier_is_finite_where_rounding_has_put_the_slack_on_the_boundary(name, s):
+    nudged = jnp.array(s) + 1e-200
+    assert np.isfinite(GEOMETRIES[name].barrier(nudged[:, None])).all()

@@ -33,6 +33,10 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
     if not program.is_quadratic:
         status = _with_assumptions_checked(presolved, end, at)
         y = jnp.where(is_constant(at) & ~end.active, 0, y)
+    if program.cones.curved:  # On the very boundary a frame can fail, and the multipliers would be lost with it.
+        lost = program.graph.any(~jnp.isfinite(program.frames.multipliers(y)))
+        returned = (status == Status.solved) | (status == Status.out_of_steps)
+        status = first_status((lost & returned, Status.numerical_failure), otherwise=status)
 
     interior, smoothed = program.cones.interior(), program.smoothing > 0
     products = program.cones.changed(_per_degree, end.iterate.s * y)
