@@ -193,7 +193,7 @@ def ball_around_blocks(rng):
 def shared_and_coupled(rng):
     """Shared variables that have a dense cost, bounds, a row of their own and a part in a coupling row."""
     level, excess, need = cp.Variable(3), cp.Variable((400, 2)), cp.Parameter((400, 2))
-    loss = cp.quad_form(level, np.eye(3) + 0.5) + cp.sum_squares(excess) / 50 - cp.log(level[2])
+    loss = cp.quad_form(level, np.eye(3) + 0.5) + cp.sum_squares(excess) / 50 + cp.square(level[2] - 1)
     cover = excess + level[None, :2] + level[2] >= need
     rules = [cover, level[:2] <= [0.05, 5], cp.sum(level) <= 0.9, cp.sum(excess) + level[1] <= 560]
     return with_duals(cp.Minimize(loss), rules, [level], {need: rng.normal(1, 1, need.shape)})
