@@ -59,18 +59,18 @@ class Curved(eqx.Module):
         worth = or_else(largest(jnp.where(self.constant, 0, units.s * units.y)), largest(units.s * units.y))
         return replace(self, unit=unit, worth=or_else(worth, 1), rows=units.s)
 
-    def framed(self, iterate: Pair, anchor: Pair, on_path: Array, polishing: Array) -> Self:
+    def framed(self, iterate: Pair, anchor: Pair, polishing: Array) -> Self:
         """With the scaling at the iterate, or with the face that the anchor points to."""
         # A plain row's face follows from s and y in the solver's units. So must that of a cone with larger ones.
         excess = -largest(-jnp.where(self.constant, jnp.inf, self.unit / self.rows))
         excess = jnp.clip(excess, 1, 1 / Tolerances(excess).eps)
-        self = replace(self, worth=jnp.where(polishing, self.worth * excess**2, self.worth))
-        s, y = self._inside(iterate)
+        cone = replace(self, worth=jnp.where(polishing, self.worth * excess**2, self.worth))
+        s, y = cone._inside(iterate)
         shapes = jax.eval_shape(self.geometry.scaling, s, y)
         scaled = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        scaled = when(on_path, lambda _: self.geometry.scaling(s, y), scaled)
-        frame = when(polishing, lambda _: self.geometry.face(jnp.subtract(*self._inside(anchor))).frame, scaled.frame)
-        return replace(self, scaled=scaled._replace(frame=frame))
+        scaled = when(~polishing, lambda _: self.geometry.scaling(s, y), scaled)
+        frame = when(polishing, lambda _: self.geometry.face(jnp.subtract(*cone._inside(anchor))).frame, scaled.frame)
+        return replace(cone, scaled=scaled._replace(frame=frame))
 
     # Between the user's rows and those of the linear system. Products of slacks and multipliers are the same in both.
 

@@ -70,8 +70,8 @@ class Substructures(AbstractCoupling):
         responses = jax.vmap(lambda column: self.inner.solve(inner, column, False))(B)
 
         parts = lax.all_gather(C - einsum("in,jn->ij", B, responses), graph.axis)
-        rows, columns = plan.touched[:, :, None], plan.touched[:, None, :]
-        matrix = jnp.diag(system.diagonal[own:]).at[rows, columns].add(parts, mode="drop")
+        places = plan.touched[:, :, None], plan.touched[:, None, :]
+        matrix = jnp.diag(system.diagonal[own:]).at[places].add(parts, mode="drop")
         return _Factors(inner, responses, Dense().factor_matrix(matrix, True), graph)
 
     def solve(self, state: _Factors, rhs: Array, transpose: bool) -> Array:

@@ -108,7 +108,7 @@ def plan_frame(graph: Graph, reach: sp.csr_array) -> tuple[Frame, Places]:
     return Frame(rows, owned, tuple(map(touched, range(len(graph.rows)))), post, arrivals), places  # type: ignore[arg-type]
 
 
-def _held_at(graph: Graph, rows: Any) -> np.ndarray:
+def _held_at(graph: Graph, rows: Any) -> Any:
     """For each device, where its vectors have these rows of the whole graph."""
     if graph.ownership is None:
         return rows

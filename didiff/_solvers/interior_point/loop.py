@@ -66,7 +66,7 @@ def _framed(program: Program, state: State) -> tuple[Program, State]:
     if not program.cones.curved:
         return program, state
     cones = program.cones.measured_in(state.units.pair, state.iterate.s)
-    cones = cones.mapped(Curved.framed, state.iterate.pair, state.anchor, ~state.is_polishing, state.is_polishing)
+    cones = cones.mapped(Curved.framed, state.iterate.pair, state.anchor, state.is_polishing)
     program = replace(program, cones=cones)
     y = when(state.is_polishing, program.frames.without_free, state.point.y)
     return program, state._replace(point=state.point._replace(y=y), curved=cones.curved)
@@ -96,9 +96,8 @@ def _with_blanks(presolved: Presolved, state: State, constants: PyTree) -> State
     def computed(program: Program, jacobian: Jacobian, state: State, constants: PyTree) -> PyTree:
         program, state = _framed(program, state)
         matrix = Matrix(program.frames.jacobian(jacobian), state.active, state.iterate.s, state.units)
-        return state.curved, _factor(
-            matrix, *Regularisation.of(program, state, Residuals(*[state.units.f] * 5)), constants
-        )
+        added = Regularisation.of(program, state, Residuals(*[state.units.f] * len(Residuals._fields)))
+        return state.curved, _factor(matrix, *added, constants)
 
     shapes = jax.eval_shape(computed, presolved.program, presolved.jacobian, state, constants)
     curved, factors = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)

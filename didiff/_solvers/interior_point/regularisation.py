@@ -29,9 +29,8 @@ class Regularisation(NamedTuple):
             return cls(damping, proximal)
         # Where a curved face leaves the solution open, its linearised equations have none, and the step would explode.
         caution = jnp.where(state.is_polishing & state.is_running, LEVENBERG * jnp.fmin(residuals.equations, 1), 0)
-        return cls(
-            jnp.maximum(damping, caution), caution * state.units.curvature + (0 if proximal is None else proximal)
-        )
+        curvature = caution * state.units.curvature
+        return cls(jnp.maximum(damping, caution), curvature if proximal is None else curvature + proximal)
 
 
 def units(program: Program, state: State, residuals: Residuals) -> Units:
