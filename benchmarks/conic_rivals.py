@@ -7,7 +7,8 @@ from cvxpylayers.jax import CvxpyLayer
 from scipy import sparse
 
 from benchmarks import conic_clarabel, rivals
-from benchmarks.conic_form import Conic, Rows
+from benchmarks.conic_form import Conic
+from benchmarks.cvxpy_solver import constraint
 from benchmarks.race import Run
 
 MOREAU_ORDER = "zero", "nonnegative", "second_order", "semidefinite", "exponential"
@@ -30,24 +31,6 @@ def moreau_layer(program: Conic, w: np.ndarray) -> Run:
     return run
 
 
-def _constraint(rows: Rows, x: cvxpy.Variable) -> cvxpy.Constraint:
-    cone = rows.cone
-    s = rows.matrix @ x + rows.offset
-    match cone.kind:
-        case "zero":
-            return s == 0
-        case "nonnegative":
-            return s >= 0
-        case "second_order":
-            vectors = cvxpy.reshape(s, (rows.count, cone.size), order="C")
-            return cvxpy.SOC(vectors[:, 0], vectors[:, 1:], axis=1)
-        case "semidefinite":
-            return cvxpy.PSD(cvxpy.reshape(s, (rows.count, cone.order, cone.order), order="C"))
-        case "exponential":
-            return cvxpy.ExpCone(s[0::3], s[1::3], s[2::3])
-    raise ValueError(f"no workload has the {cone.kind} cone")
-
-
 def cvxpylayers_layer(program: Conic, w: np.ndarray) -> Run:
     """Through diffcp with Clarabel inside, as for the QPs. `P` must be diagonal.
 
@@ -58,7 +41,7 @@ def cvxpylayers_layer(program: Conic, w: np.ndarray) -> Run:
     cost = q @ x
     if program.P is not None:
         cost += cvxpy.sum_squares(cvxpy.multiply(np.sqrt(program.P.diagonal()), x)) / 2
-    problem = cvxpy.Problem(cvxpy.Minimize(cost), [_constraint(rows, x) for rows in program.rows])
+    problem = cvxpy.Problem(cvxpy.Minimize(cost), [constraint(rows, x) for rows in program.rows])
     semidefinite = any(rows.cone.kind == "semidefinite" for rows in program.rows)
     layer = CvxpyLayer(problem, [q], [x], solver_args={} if semidefinite else {"solve_method": "Clarabel"})
     return rivals.pulled_back(layer, program.q, w.ravel())
