@@ -20,7 +20,6 @@ class Tolerances:
         self.exact = eps**0.8  # a residual or singular value that the rounding of long sums explains
         self.data_noise = eps**0.75  # how far data may miss a sign or a cancellation, and still be meant to meet it
         self.negligible = eps**0.5  # an entry this small beside the others is taken for zero, subject to a check
-        self.orthogonal = eps**0.6  # a cosine that one more sweep of Jacobi's method takes to rounding
 
         # Regularisation. It biases the factors only: each step and each refinement uses the true residual.
         self.curvature_floor = eps**0.5  # balances its own bias against the rounding error of dividing by it

@@ -115,7 +115,7 @@ def _orthogonalised(matrices: Matrices) -> Matrices:
                 jnp.concatenate([left[:, :1], right[:, :1], left[:, 1:-1]], axis=1),
                 jnp.concatenate([right[:, 1:], left[:, -1:]], axis=1),
             )
-        return left, right, worst | (overlap**2 > small.orthogonal**2 * a * b)
+        return left, right, worst | (overlap**2 > small.rounding**2 * a * b)
 
     def sweep(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         left, right, _, count = state

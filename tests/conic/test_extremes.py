@@ -108,3 +108,10 @@ def test_a_large_entry_does_not_excuse_a_violation_in_another():
 def test_the_barrier_is_finite_where_rounding_has_put_the_slack_on_the_boundary(name, s):
     nudged = jnp.array(s) + 1e-200
     assert np.isfinite(GEOMETRIES[name].barrier(nudged[:, None])).all()
+
+
+def test_nearly_equal_eigenvalues_leave_a_matrix_that_is_inside_alone():
+    geometry = SemidefiniteGeometry(4)
+    noise = np.random.default_rng(0).standard_normal((geometry.size, 50))
+    v = geometry.centre(jnp.array(noise)) + 1e-10 * noise
+    assert_allclose(jax.jit(geometry.parts)(v)[0], v, rtol=0, atol=1e-14)

@@ -71,7 +71,7 @@ def judge(program: Program, state: State, at: Linearisation, residuals: Residual
     if program.cones.curved:
         # A wrong face that only grazes the cone misses by the square of its error in x. So while the path can still
         # point to a better one, polishing must get to rounding.
-        passed &= last | on_path | (errors.largest <= GRAZING * small.exact) | (state.path.target < small.negligible)
+        passed &= last | on_path | (residual <= GRAZING * small.exact) | (state.path.target < small.negligible)
     solved = passed & ~gaining
     causes = (unbounded, Status.unbounded), (solved, Status.solved), (out_of_steps, Status.out_of_steps)
     status = first_status(*causes, otherwise=Status.numerical_failure)
