@@ -43,6 +43,7 @@ class Entropy(eqx.Module):
         return jax.lax.fori_loop(0, 1, lambda _, total: total + self.scale * xlogy(x, x), -p * x)
 
 
+@pytest.mark.slow
 def test_eager_calls_reuse_one_program_and_hold_no_memory(events):
     def call(scale):
         blocks = dd.ConvexBlocks(Entropy(jnp.array(scale)), 1.0, np.ones(1), lower=0.0)

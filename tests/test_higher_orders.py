@@ -9,6 +9,7 @@ from tests import trio
 
 
 @pytest.mark.parametrize("kind", trio.KINDS)
+@pytest.mark.slow
 def test_three_orders_of_reverse_mode(kind):
     """With first weight w, x_1 = 2 - 2 / (1 + w). With total d, the value is (d - 9)^2 / 4 and a constant."""
 

@@ -100,6 +100,7 @@ def test_another_order_of_blocks():
 
 
 @pytest.mark.parametrize("dtype", smooth_soak.LIMITS)
+@pytest.mark.slow
 def test_slice_of_the_smooth_soak(dtype):
     outcomes = smooth_soak.run(range(400), dtype, ["dense"])
     assert {outcome.instance.kind for outcome in outcomes} == set(smooth_problems.KINDS)

@@ -11,6 +11,7 @@ from tests.trio import close
 
 
 @pytest.mark.parametrize("kind", trio.KINDS)
+@pytest.mark.slow
 def test_float32_with_weights_four_decades_apart(kind):
     weights = np.array([0.01, 1, 100])
     with jax.enable_x64(False):
@@ -22,6 +23,7 @@ def test_float32_with_weights_four_decades_apart(kind):
 
 
 @pytest.mark.parametrize("kind", trio.KINDS)
+@pytest.mark.slow
 def test_float32_data_and_an_integer_right_hand_side_under_x64(kind):
     def first(w, a):
         x = dd.solve(trio.plain(kind, 7, w=w, a=a, H=jnp.ones((3, 1), w.dtype))).x.ravel()

@@ -50,6 +50,7 @@ def draw(shape, seed, kind):
 @pytest.mark.parametrize("shape", ["dense", "chain"])
 @seeded
 @given(seed=seeds, kind=st.sampled_from(random_problems.SOLVABLE))
+@pytest.mark.slow
 def test_kkt_conditions_hold(shape, seed, kind):
     _, data, w = draw(shape, seed, kind)
     solution = solve(shape, data, w)[0]
@@ -64,6 +65,7 @@ def test_kkt_conditions_hold(shape, seed, kind):
 
 @seeded
 @given(seed=seeds, kind=st.sampled_from(["plain", "infinite_bounds", "rank_deficient", "linear"]))
+@pytest.mark.slow
 def test_forward_and_reverse_mode_are_adjoint(seed, kind):
     rng, data, w = draw("chain", seed, kind)
     tangents = {key: rng.standard_normal(value.shape) for key, value in workloads.split(data)[0].items()}
@@ -73,6 +75,7 @@ def test_forward_and_reverse_mode_are_adjoint(seed, kind):
 
 @seeded
 @given(seed=seeds, kind=regular_kinds, order=st.permutations(range(SHAPES["dense"].count)))
+@pytest.mark.slow
 def test_permuting_blocks_permutes_the_result(seed, kind, order):
     def permute(arrays):
         return {key: value if key in ("d", "e") else value[order] for key, value in arrays.items()}
@@ -85,6 +88,7 @@ def test_permuting_blocks_permutes_the_result(seed, kind, order):
 
 @seeded
 @given(seed=seeds, kind=regular_kinds, decades=st.floats(0, 4))
+@pytest.mark.slow
 def test_units_do_not_matter(seed, kind, decades):
     rng, data, w = draw("dense", seed, kind)
     units = random_problems.random_units(rng, data, decades)
@@ -96,6 +100,7 @@ def test_units_do_not_matter(seed, kind, decades):
 
 @seeded
 @given(seed=seeds, kind=regular_kinds)
+@pytest.mark.slow
 def test_coupling_solvers_agree(seed, kind):
     _, data, w = draw("chain", seed, kind)
     (dense, its_gradients), (banded, gradients) = (solve("chain", data, w, name) for name in ("Dense", "Banded"))

@@ -34,6 +34,7 @@ def test_small_change_takes_half_the_steps():
         assert 2 * warm.stats.steps <= cold.stats.steps
 
 
+@pytest.mark.slow
 def test_bounds_that_are_nearly_reached_stay_inactive():
     def problem(total):
         blocks = dd.QPBlocks(dd.Diagonal(np.ones((2, 1))), np.zeros((2, 1)), upper=0.5 + 1e-7, H=np.ones((2, 1, 1)))

@@ -54,6 +54,7 @@ def blocks(kind, a):
 @pytest.mark.parametrize(
     ("kind", "local_solver", "devices"), [("kkt", closed_form, 2), ("convex", projected_gradient, 0), ("qp", box_cd, 0)]
 )
+@pytest.mark.slow
 def test_solution_and_gradient_and_a_local_solver_that_is_wrong(kind, local_solver, devices):
     mesh = Mesh(jax.devices()[:devices], ("blocks",)) if devices else None
 

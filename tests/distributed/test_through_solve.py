@@ -26,6 +26,7 @@ def problem(wishes):
     return dd.Problem(dd.QPBlocks(dd.Diagonal(np.ones((1, 2))), -wishes, H=H, eq_rows=ROWS))
 
 
+@pytest.mark.slow
 def test_rounds_that_diverge_say_so():
     Gamma, S, _ = paper.scheme(MATRIX @ MATRIX.T, ROWS.tolist(), 0)
     assert np.abs(np.linalg.eigvals(Gamma @ S)).max() > 1
@@ -36,6 +37,7 @@ def test_rounds_that_diverge_say_so():
         dd.solve(problem(WISHES), dd.InteriorPoint(coupling=dd.Overlap(0)))
 
 
+@pytest.mark.slow
 def test_krylov_solves_and_differentiates_with_those_rounds_as_its_preconditioner():
     def loss(wishes):
         x = dd.solve(problem(wishes), dd.Newton(coupling=dd.Krylov(dd.Overlap(0)))).x

@@ -132,7 +132,7 @@ class Window(eqx.Module):
         terms = tuple(graph.sum(term) if graph.is_uniform(index) else term for index, term in enumerate(system.terms))
         system = CouplingSystem(terms, system.diagonal, graph, system.symmetric)
         diagonal = cls(system, frame, take(system.diagonal, frame.rows)).narrow(system.diagonal)
-        return cls(system, frame, jnp.where(diagonal == 0, 1, diagonal))
+        return cls(system, frame, jnp.where(graph.on_device(frames.rows == NOWHERE), 1, diagonal))
 
     def narrow(self, vector: Float[Array, " rows"]) -> Near:
         """The vector on the window. Rows that belong to other devices come from these."""
