@@ -1,6 +1,7 @@
 """Two processes against one, each on one core, and an estimate for many: `python -m benchmarks.processes [case ...]`.
 
-The one and the two take turns. They talk over loopback.
+The one and the two take turns. They talk over loopback. As a control the two also solve half a problem each,
+at the same time and with no exchange: that is the most that the machine's two cores can give.
 """
 
 import argparse
@@ -86,7 +87,7 @@ def _prepared(case: Case, mesh: Mesh | None) -> tuple[Callable, Report]:
 
 
 def _serve(pipe: Connection, rank: int, port: int | None) -> None:
-    """Prepare each case that is named, and time a call at each empty name. Without a port the process is alone."""
+    """Prepare each case that is named, and time the call whose number is sent. Without a port the process is alone."""
     os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[rank]})
     jax.config.update("jax_enable_x64", True)
     mesh = None
@@ -94,15 +95,20 @@ def _serve(pipe: Connection, rank: int, port: int | None) -> None:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
         mesh = Mesh(jax.devices(), ("blocks",))
-    while (name := pipe.recv()) is not None:
-        if name:
-            run, report = _prepared(CASES[name], mesh)
-        pipe.send(report if name else race.timed(run)[1])
+    runs: list[Callable] = []
+    while (request := pipe.recv()) is not None:
+        if isinstance(request, int):
+            pipe.send(race.timed(runs[request])[1])
+            continue
+        case = CASES[request]
+        run, report = _prepared(case, mesh)
+        runs = [run] if mesh is None else [run, _prepared(case._replace(count=case.count // 2), None)[0]]
+        pipe.send(report)
 
 
-def _ask(pipes: list[Connection], name: str) -> list:
+def _ask(pipes: list[Connection], request: str | int) -> list:
     for pipe in pipes:
-        pipe.send(name)
+        pipe.send(request)
     return [pipe.recv() for pipe in pipes]
 
 
@@ -114,10 +120,10 @@ def estimate(seconds: float, two: Report, processes: int) -> float:
 
 def compare(name: str, pipes: list[Connection]) -> None:
     one, *two = _ask(pipes, name)
-    rounds = [(_ask(pipes[:1], "")[0], max(_ask(pipes[1:], ""))) for _ in range(ROUNDS)]
-    alone, together = map(statistics.median, zip(*rounds, strict=True))
+    rounds = [(_ask(pipes[:1], 0)[0], max(_ask(pipes[1:], 0)), max(_ask(pipes[1:], 1))) for _ in range(ROUNDS)]
+    alone, together, halves = map(statistics.median, zip(*rounds, strict=True))
     difference = reference.relative_error(np.concatenate([part.gradient for part in two]), one.gradient)
-    times = f"{alone:.2f}", f"{together:.2f}", f"{alone / together:.2f}", f"{difference:.0e}"
+    times = f"{alone:.2f}", f"{together:.2f}", f"{alone / together:.2f}", f"{alone / halves:.2f}", f"{difference:.0e}"
     traffic = two[0].steps, two[0].exchanges, f"{1e6 * two[0].latency:.0f}"
     tables.row(name, *times, *traffic, *(f"{estimate(alone, two[0], count):.2f}" for count in MANY))
 
@@ -137,7 +143,8 @@ def main() -> None:
         context.Process(target=_serve, args=(far, rank, where), daemon=True).start()
         far.close()
         pipes.append(near)
-    columns = "one (s)", "two (s)", "speed-up", "gradients differ by", "steps", "exchanges in loops", "each (µs)"
+    times = "one (s)", "two (s)", "speed-up", "that of unconnected halves"
+    columns = *times, "gradients differ by", "steps", "exchanges in loops", "each (µs)"
     tables.header("Processes", "case", *columns, *(f"{count:,}, estimate (s)" for count in MANY))
     for name in names or CASES:
         compare(name, pipes)

@@ -21,8 +21,8 @@ class Reference(NamedTuple):
 
 
 def relative_error(value, expected) -> float:
-    """In the 2-norm, over all entries."""
-    return float(np.linalg.norm(np.ravel(value) - np.ravel(expected)) / np.linalg.norm(np.ravel(expected)))
+    """In the 2-norm, over all entries. Where zero is expected, it is the absolute error."""
+    return float(np.linalg.norm(np.ravel(value) - np.ravel(expected)) / (np.linalg.norm(np.ravel(expected)) or 1))
 
 
 def run_piqp(qp: Central, tol: float | None = None, dense: bool = False):

@@ -26,7 +26,7 @@ from .polishing import Round, on_face
 from .state import Flag, Iterate, PathProgress, Phase, PolishingProgress, Proximal, Residuals, Result, State
 
 HANDOVER = 1e-2  # the distance at which polishing is first tried
-CURVED_HANDOVER = 1e-3  # the same with curved cones, where a try that fails takes more rounds
+CURVED_HANDOVER = 1e-4  # the same with curved cones, where a try that fails takes more rounds
 TIGHTEN = 1e-2  # and the factor on it after each try that fails
 INTERVAL = 15  # the most steps between two tries, and the most that a warm start gets under smoothing
 PATIENCE = 30  # steps along the path that may go by without progress

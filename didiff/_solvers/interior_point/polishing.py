@@ -73,6 +73,8 @@ def _round(
 
     # A wrong set's equations may have no solution, so after one the next round starts from the iterate again.
     origin = state.iterate.point
+    if program.cones.curved:  # Here the steps are damped instead, and going back would lose what Newton's have gained.
+        origin = Point(stepped.x if program.is_quadratic else origin.x, stepped.y)
     if not program.is_quadratic:  # Newton's method has got nearer, whatever the set.
         _, low, high = program.layout.split(state.active & misplaced)
         origin = Point(jnp.where(low | high, origin.x, x), origin.y)
