@@ -63,16 +63,33 @@ def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bo
     return anywhere(flags.any()), False
 
 
+@custom_vmap
+def _given_anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag, where `anywhere(flag)` is known to hold. Without `vmap` it is a constant, and selects nothing."""
+    return jnp.array(True)
+
+
+@_given_anywhere.def_vmap
+def _given_anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return flags, True
+
+
 def when(condition: Array, update: Callable[[State], State], state: State) -> State:
     """`update(state)` if the condition holds. Unlike with a plain `cond`, a batch skips it if no element needs it."""
-    return lax.cond(anywhere(condition), lambda old: select(condition, update(old), old), lambda old: old, state)
+    return lax.cond(anywhere(condition), partial(_updated, condition, update), lambda old: old, state)
 
 
 def in_place(condition: Array, update: Callable[[State], State], state: State) -> State:
-    """As `when`, with no copies. It is a loop, so XLA may hoist out of it whatever does not use the state."""
-    return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (condition, state)
-    )[1]
+    """As `when`, with no copies. XLA sees that this loop runs at most once, and so hoists nothing out of it."""
+
+    def once(carry: tuple[Array, State]) -> tuple[Array, State]:
+        return jnp.array(False), _updated(condition, update, carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (anywhere(condition), state))[1]
+
+
+def _updated(condition: Array, update: Callable[[State], State], state: State) -> State:
+    return select(_given_anywhere(condition), update(state), state)
 
 
 def apart(update: Callable[[State], State], state: State) -> State:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._loop import select, while_loop
 from .._schur.batched import add_diagonal, diagonal, einsum, inner, inverse_root
-from .._schur.convex_factor import Derivatives
+from .._schur.derivatives import Derivatives
 from .._tolerances import Tolerances
 from .functions import Smooth
 from .layout import Jacobian, Primal, join

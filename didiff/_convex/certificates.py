@@ -26,9 +26,9 @@ def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Arra
     slope, terms = at.jacobian.with_terms(Jacobian.vjp, weights)
     room = jnp.where(slope > 0, x - lower, upper - x)
     relief = jnp.where(jnp.abs(slope) <= noise * terms, 0, jnp.abs(slope) * room)
-    relief, inner_size = graph.reduce([layout.variables_once(relief), terms * jnp.abs(x)])
     excess = layout.counted_once(weights * layout.split(at.c)[0])
-    excess, size = graph.reduce([excess, jnp.abs(excess)])
+    sums = [layout.variables_once(relief), terms * jnp.abs(x), excess, jnp.abs(excess)]
+    relief, inner_size, excess, size = graph.reduce(sums, seldom=True)
     proven = excess > relief + noise * (size + inner_size)
     if program.cones.curved:
         proven &= graph.max(program.cones.overlaid(jnp.zeros_like(y), Curved.dual_strays, y)) <= noise
@@ -48,15 +48,12 @@ def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal) -> Bool[
     # The slope must be negative by more than its rounding error, and a quadratic must have no curvature along the ray.
     length, zero = jnp.abs(ray), jnp.zeros_like(x)
     bend, bend_terms = far.jacobian.with_terms(Jacobian.hvp, ray) if program.is_quadratic else (zero, zero)
-    terms = (jnp.abs(far.gradient) + program.model.slope_terms(at.point, at.gradient)) * length + bend_terms * jnp.abs(
-        x
-    )
-    slope, bent = graph.reduce(
-        [layout.variables_once(far.gradient * ray + noise * terms)], [jnp.abs(bend) - noise * bend_terms]
-    )
+    slope_terms = jnp.abs(far.gradient) + program.model.slope_terms(at.point, at.gradient)
+    slope = layout.variables_once(far.gradient * ray + noise * (slope_terms * length + bend_terms * jnp.abs(x)))
 
     change, change_terms = far.jacobian.with_terms(Jacobian.jvp, ray)
     change, terms = layout.join(change, -ray, ray), layout.join(change_terms, length, length)
     approach = cones.plain.violation(change) - noise * terms
     approach = cones.overlaid(approach, lambda cone, change, terms: cone.strays(-change, terms) - noise, change, terms)
+    slope, bent = graph.reduce([slope], [jnp.abs(bend) - noise * bend_terms], seldom=True)
     return finite & (slope < 0) & (bent == 0) & (graph.max(approach) == 0)

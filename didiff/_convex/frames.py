@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._schur.convex_factor import Derivatives
+from .._schur.derivatives import Derivatives
 from .cones import Cones
 from .curved import Curved
 from .layout import Dual, Jacobian, Mask

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PyTree
 from .._loop import traced_once
 from .._problem.families import AbstractFamily, FunctionFamily
 from .._problem.packing import ravel, stack_rows
-from .._schur.batched import matvec, rmatvec
-from .._schur.convex_factor import Derivatives
+from .._schur.batched import matvec
+from .._schur.derivatives import Derivatives
 from .._tolerances import Tolerances
 
 Variables = Float[Array, "N n"]
@@ -65,12 +65,11 @@ class Quadratic(AbstractFunctions):
         return jnp.sum(x * (self.matrices.hvp(x) / 2 + self.q), axis=1)
 
     def constraints(self, x: Variables) -> tuple[Array, Array]:
-        terms = matvec(self.matrices.coupling, x)
+        terms = self.matrices.terms(x)
         return matvec(self.matrices.local, x) + self.rows, terms if self.terms is None else terms + self.terms
 
     def slopes(self, x: Variables, y: Multipliers) -> tuple[Variables, Variables]:
-        reaction = rmatvec(self.matrices.local, y[0]) + rmatvec(self.matrices.coupling, y[1])
-        return self.matrices.hvp(x) + self.q, reaction
+        return self.matrices.hvp(x) + self.q, self.matrices.reaction(*y)
 
     def derivatives(self, x: Variables, y: Multipliers) -> Derivatives:
         return self.matrices

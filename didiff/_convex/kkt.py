@@ -53,9 +53,7 @@ def constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> tu
         varies = diagonal or _folds(layout, index)
         reduced = None if varies else reduce(derivatives, None, typical, uniform)
         wide = isinstance(family, Quadratic) and uniform and derivatives.hessian.ndim == 2
-        return Constants(
-            reduced, Wide.of(derivatives.coupling) if wide and len(derivatives.coupling) > 1 else None, diagonal
-        )
+        return Constants(reduced, Wide.of(derivatives) if wide and len(derivatives.coupling) > 1 else None, diagonal)
 
     return tuple(constants(*pair) for pair in enumerate(layout.blocks(units.curvature)))
 
@@ -79,12 +77,12 @@ class Matrix(NamedTuple):
         return self.units.curvature + jnp.abs(self.jacobian.curvature)
 
     @property
-    def stiffness(self) -> tuple[Primal, Primal]:
+    def stiffness(self) -> tuple[Primal | None, Primal | None]:
         """One over the compliance of the lower and of the upper bounds, which are eliminated first."""
         layout, most = self.jacobian.layout, self.curvature / Tolerances(self.compliance).rigid
         _, *bounds = layout.split(jnp.where(self.active, self.compliance, self.loosest))
         pairs = zip(bounds, layout.bounded, strict=True)
-        low, high = (jnp.minimum(1 / bound, most) if present else bound for bound, present in pairs)
+        low, high = (jnp.minimum(1 / bound, most) if present else None for bound, present in pairs)
         return low, high
 
     @property
@@ -96,6 +94,14 @@ class Matrix(NamedTuple):
 class Factors(NamedTuple):
     elimination: Elimination
     border: BorderFactor | None
+    stiffness: tuple[Primal | None, Primal | None]
+
+
+class Step(NamedTuple):
+    """A solution, and for the constraints that are not active the change in c."""
+
+    point: Point
+    dc: Dual
 
 
 def factor(
@@ -113,10 +119,8 @@ def factor(
     damped = jnp.where(matrix.active, jnp.minimum(damped, matrix.loosest), matrix.loosest)
     local, coupled = layout.families(layout.split(damped)[0])
     local_units, coupled_units = layout.families(layout.split(units.compliance)[0])
-    stiffness, curvature = (
-        jnp.add(*matrix.stiffness) + (0 if proximal is None else proximal),
-        units.balance * units.curvature,
-    )
+    bounds, curvature = matrix.stiffness, units.balance * units.curvature
+    stiffness = sum((part for part in (*bounds, proximal) if part is not None), jnp.zeros_like(curvature))
     added, typical = layout.blocks(stiffness), layout.blocks(curvature)
 
     def local_factor(index: int) -> AbstractLocalFactor:
@@ -134,13 +138,11 @@ def factor(
     blocks = [local_factor(index) for index in range(len(constants))]
     elimination = eliminate(layout.graph, blocks, CouplingRows(coupled, coupled_units), coupling)
     if (border := matrix.jacobian.border) is None:
-        return Factors(elimination, None)
+        return Factors(elimination, None, bounds)
     mixed = jnp.zeros((layout.shared, layout.own), stiffness.dtype) if border.mixed is None else border.mixed
     corner, solve = border.corner + jnp.diag(stiffness[layout.own :]), partial(_solve_own, elimination, layout, False)
-    return Factors(
-        elimination,
-        BorderFactor.of(solve, (mixed, border.rows), partial(border.reaction, layout), corner, curvature[layout.own :]),
-    )
+    columns, reaction = (mixed, border.rows), partial(border.reaction, layout)
+    return Factors(elimination, BorderFactor.of(solve, columns, reaction, corner, curvature[layout.own :]), bounds)
 
 
 def _solve_own(
@@ -149,7 +151,7 @@ def _solve_own(
     """The blocks' own variables and the multipliers of the rows, while the shared variables stand still."""
     (local, coupling), forces = layout.families(target), cut(force, layout.pieces[: len(layout.sizes)])
     blocks, y = elimination.solve(list(zip(forces, local, strict=True)), coupling, transpose)
-    return join([x for x, _ in blocks]), join([*(rows for _, rows in blocks), y])
+    return join([x for x, _ in blocks]), layout.rows([rows for _, rows in blocks], y)
 
 
 class KKTSystem(AbstractSystem):
@@ -160,23 +162,25 @@ class KKTSystem(AbstractSystem):
     """
 
     border: BorderFactor | None
+    stiffness: tuple[Primal | None, Primal | None]
     matrix: Matrix
     pressure: Array | float = 1.0
 
-    def step(self, force: Primal, target: Dual, transpose: bool = False) -> tuple[Point, Dual]:
+    def step(self, force: Primal, target: Dual, transpose: bool = False) -> Step:
         """One solve with the factors, for a target that is zero where a constraint is not active.
 
-        For those constraints it also gives the change in c, which the factors hold as a tiny multiplier.
+        The factors hold the change in such a constraint as a tiny multiplier.
         """
         matrix, layout = self.matrix, self.matrix.jacobian.layout
-        (low, high), (rows, lower, upper) = matrix.stiffness, layout.split(target)
+        low, high = (0 if side is None else side for side in self.stiffness)
+        rows, lower, upper = layout.split(target)
         force = force - low * lower + high * upper
         dx, dy = _solve_own(self.elimination, layout, transpose, force[: layout.own], rows)
         if self.border is not None and (border := matrix.jacobian.border) is not None:
             (dx, dy), dw = self.border.completed((dx, dy), force[layout.own :] - border.reaction(layout, dx, dy))
             dx = join([dx, dw])
         dy = layout.join(dy, -low * (dx + lower), high * (dx - upper))
-        return Point(dx, jnp.where(matrix.active, dy, 0)), dy * matrix.loosest
+        return Step(Point(dx, jnp.where(matrix.active, dy, 0)), dy * matrix.loosest)
 
     def refined_step(self, force: Primal, target: Dual, y: Dual) -> Point:
         """The same step exactly. Where rows are nearly dependent, one solve goes only a little of the way."""
@@ -199,7 +203,7 @@ class KKTSystem(AbstractSystem):
         _, lower, upper = layout.split(jnp.where(rigid, target, 0))
         if self.elimination.coupling.truncated and any(layout.bounded):
             force, target = self._halves(rhs - self.apply(join([upper - lower, jnp.zeros_like(target)]), transpose))
-        (dx, dy), _ = self.step(force, jnp.where(active & ~rigid, target, 0), transpose)
+        dx, dy = self.step(force, jnp.where(active & ~rigid, target, 0), transpose).point
         return join([dx + upper - lower, jnp.where(active, dy, -target / units.compliance)])
 
     def scales(self) -> tuple[Vector, Vector]:

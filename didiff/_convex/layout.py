@@ -1,14 +1,14 @@
 """A whole convex problem as two flat vectors, so that a solver reads as if there were no blocks.
 
 x holds each family's own variables, and then once each of those that blocks share. A vector over constraints holds
-each family's local rows, the coupling rows, the lower bounds and the upper bounds, in this order. Every constraint
-reads c(x) = 0 or c(x) <= 0.
+each family's local rows, a few rows of zeros, the coupling rows, the lower bounds and the upper bounds, in this order.
+Every constraint reads c(x) = 0 or c(x) <= 0.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,9 +20,12 @@ from .._cones.geometry import AbstractGeometry, Vectors
 from .._problem.arrangement import Run
 from .._problem.graph import Graph
 from .._problem.packing import split
+from .._problem.reductions import WORTH_FOLDING
 from .._problem.sharing import Shared
-from .._schur.batched import einsum, matvec, rmatvec
-from .._schur.convex_factor import Derivatives
+from .._schur.batched import einsum, matvec
+from .._schur.derivatives import Derivatives
+
+ALIGNMENT = 16  # XLA vectorises a kernel that it splits among threads only if the parts are equally long.
 
 Primal = Float[Array, " variables"]
 Dual = Float[Array, " constraints"]
@@ -117,9 +120,19 @@ class Layout:
         return sum(count for count, _ in self.pieces)
 
     @property
+    def local_shapes(self) -> list[tuple[int, int]]:
+        """Of each family's local rows."""
+        return [(count, eq + ineq) for count, (_, eq, ineq) in zip(self.counts, self.sizes, strict=True)]
+
+    @property
+    def spare(self) -> int:
+        """The number of rows of zeros, which round off the length of a vector over constraints unless it is short."""
+        length = sum(map(math.prod, self.local_shapes)) + self.graph.size + sum(self.bounded) * self.variables
+        return 0 if length < WORTH_FOLDING else -length % ALIGNMENT
+
+    @property
     def no_rows(self) -> Bool[Array, " rows"]:
-        local = sum(count * (eq + ineq) for count, (_, eq, ineq) in zip(self.counts, self.sizes, strict=True))
-        return jnp.zeros(local + self.graph.size, bool)
+        return jnp.zeros(sum(map(math.prod, self.local_shapes)) + self.spare + self.graph.size, bool)
 
     @property
     def groups(self) -> list[list[Group]]:
@@ -161,9 +174,12 @@ class Layout:
 
     def families(self, rows: Rows) -> tuple[list[Float[Array, "N m"]], Float[Array, " coupling"]]:
         """Each family's local rows, and the coupling rows."""
-        shapes = [(count, eq + ineq) for count, (_, eq, ineq) in zip(self.counts, self.sizes, strict=True)]
-        *local, coupling = cut(rows, [*shapes, (1, self.graph.size)])
+        *local, _, coupling = cut(rows, [*self.local_shapes, (1, self.spare), (1, self.graph.size)])
         return local, coupling[0]
+
+    def rows(self, local: Sequence[Array], coupling: Array, spare: Any = 0) -> Rows:
+        """The inverse of `families`, with this value in the rows of zeros."""
+        return join([*local, jnp.full(self.spare, spare, coupling.dtype), coupling], self.seldom)
 
     def multipliers(self, rows: Rows) -> list[tuple[Float[Array, "N m"], Float[Array, "#N r"]]]:
         """For each family, the entries of its local rows and of the coupling rows that its blocks touch."""
@@ -234,15 +250,14 @@ class Jacobian(eqx.Module):
     def jvp(self, x: Primal) -> Rows:
         """J x."""
         pairs, seldom = list(zip(self.families, self.layout.blocks(x), strict=True)), self.layout.seldom
-        coupling = self.layout.graph.scatter([matvec(f.coupling, part, seldom) for f, part in pairs])
-        rows = join([*(matvec(f.local, part, seldom) for f, part in pairs), coupling], seldom)
+        coupling = self.layout.graph.scatter([f.terms(part, seldom) for f, part in pairs])
+        rows = self.layout.rows([matvec(f.local, part, seldom) for f, part in pairs], coupling)
         return rows if self.border is None else rows + einsum("kr,k->r", self.border.rows, x[self.layout.own :])
 
     def vjp(self, y: Rows) -> Primal:
         """J' y."""
         pairs = zip(self.families, self.layout.multipliers(y), strict=True)
-        product = partial(rmatvec, seldom=self.layout.seldom)
-        own = [product(f.local, local) + product(f.coupling, shares) for f, (local, shares) in pairs]
+        own = [f.reaction(local, shares, self.layout.seldom) for f, (local, shares) in pairs]
         if self.border is None:
             return join(own)
         return join([*own, self.border.reaction(self.layout, None, y)])
@@ -261,8 +276,8 @@ class Jacobian(eqx.Module):
 
     def map(self, function: Callable[[Array], Array]) -> "Jacobian":
         """With a function applied to every matrix, for the few products that measure sizes."""
-        families, border = jax.tree.map(function, (self.families, self.border))
-        return Jacobian(families, self.layout.seldom_run, border)
+        families = tuple(derivatives.map(function) for derivatives in self.families)
+        return Jacobian(families, self.layout.seldom_run, jax.tree.map(function, self.border))
 
 
 def join(parts: Sequence[Array], fused: bool = False) -> Float[Array, " size"]:

@@ -11,7 +11,6 @@ from .._point import Guess
 from .._problem.families import AbstractConvexFamily
 from .._problem.lowering import Lowered
 from .._problem.packing import split, stack_rows
-from .._schur.convex_factor import Derivatives
 from .functions import AbstractFunctions, Quadratic, Smooth, functions_of, moved_inside
 from .layout import Dual, Jacobian, Layout, Primal, join
 from .shared import Tightest, bordered, first_copy, joined, summed, with_copies
@@ -68,7 +67,12 @@ class ConvexModel(eqx.Module):
             family.expanded(count) if isinstance(family, Smooth) and family.family.quadratic else family
             for family, count in zip(self.families, self.layout.counts, strict=True)
         )
-        model = replace(self, families=families)
+        graph, tested = self.layout.graph, []
+        for index, family in enumerate(families):
+            if isinstance(family, Quadratic) and graph.is_uniform(index) and not graph.is_padded(index):
+                family = replace(family, matrices=family.matrices.tested())
+            tested.append(family)
+        model = replace(self, families=tuple(tested))
         if not (model.is_quadratic and model.layout.shared):
             return model
         origin = model.at_origin()
@@ -120,7 +124,7 @@ class ConvexModel(eqx.Module):
             return origin.c + layout.join(jacobian.jvp(x), -x, x)
         values = [family.constraints(part) for family, part in zip(self.families, with_copies(layout, x), strict=True)]
         local, terms = (layout.graph.without_padding(parts) for parts in zip(*values, strict=True))
-        return layout.join(join([*local, layout.graph.scatter(terms) - self.rhs]), lower - x, x - upper)
+        return layout.join(layout.rows(local, layout.graph.scatter(terms) - self.rhs), lower - x, x - upper)
 
     def evaluate(self, point: Point) -> Evaluation:
         layout = self.layout
@@ -154,7 +158,9 @@ class ConvexModel(eqx.Module):
             layout.graph.without_padding([f.local for f in found]),
             layout.graph.without_padding([f.coupling for f in found]),
         )
-        return bordered(layout, list(map(Derivatives, (f.hessian for f in found), local, coupling)))
+        return bordered(
+            layout, [replace(f, local=J, coupling=C) for f, J, C in zip(found, local, coupling, strict=True)]
+        )
 
     def at_origin(self) -> Evaluation:
         """A quadratic model at x = 0 and y = 0, which needs no product."""
@@ -163,7 +169,7 @@ class ConvexModel(eqx.Module):
         layout, (lower, upper) = self.layout.seldom_run, self.box()
         values = [family.at_origin(count) for family, count in zip(self.families, layout.counts, strict=True)]  # type: ignore[attr-defined]
         q, local, terms = (layout.graph.without_padding(parts) for parts in zip(*values, strict=True))
-        c = layout.join(join([*local, layout.graph.scatter(terms) - self.rhs], fused=True), lower, -upper)
+        c = layout.join(layout.rows(local, layout.graph.scatter(terms) - self.rhs), lower, -upper)
         return Evaluation(summed(layout, q), jnp.zeros_like(lower), c)
 
     def point(self, guess: Guess) -> Point:
@@ -172,9 +178,9 @@ class ConvexModel(eqx.Module):
         triples = zip(guess.z, widths, layout.sizes, strict=True)
         x, rows, *bounds = zip(*(split(z, [n, eq + ineq, n, n]) for z, n, (_, eq, ineq) in triples), strict=True)
         if not layout.shared:
-            return Point(join(x), layout.join(join([*rows, guess.y]), *map(join, bounds)))
+            return Point(join(x), layout.join(layout.rows(rows, guess.y), *map(join, bounds)))
         total, lower, upper = (summed(layout, layout.graph.without_padding(parts)) for parts in (x, *bounds))
-        return Point(layout.per_block(total), layout.join(join([*rows, guess.y]), lower, upper))
+        return Point(layout.per_block(total), layout.join(layout.rows(rows, guess.y), lower, upper))
 
     def guess(self, point: Point) -> Guess:
         """The inverse of `point`."""

@@ -13,7 +13,7 @@ from .cones import Cones, Nonnegative, Zero
 from .curved import Curved
 from .functions import Quadratic
 from .kkt import Constants, constant_factors
-from .layout import Dual, Jacobian, Layout, Mask, Primal, join
+from .layout import Dual, Jacobian, Layout, Mask, Primal
 from .model import ConvexModel, Point
 from .program import Program
 from .scaling import Equilibration, Objective, Units, fitted_to_data
@@ -80,8 +80,7 @@ def presolve(problem: Lowered) -> Presolved:
     # A NaN or an infinity in a matrix spoils the count of its nonzeros, or a product.
     spoilt = ~jnp.isfinite(at.gradient + scaling.in_column + scaling.magnitudes.hvp(jnp.ones_like(x)))
     hopeless = (at.c == jnp.inf) | (absent & empty & (unmet > small.data_noise))
-    crossed, spoilt = graph.reduce([crossed, spoilt])
-    undefined, hopeless = graph.reduce([undefined, hopeless])
+    crossed, spoilt, undefined, hopeless = graph.reduce([crossed, spoilt, undefined, hopeless], seldom=True)
     fault = first_status(
         (crossed > 0, Status.infeasible),
         (
@@ -122,7 +121,7 @@ def _equality_rows(layout: Layout) -> Array:
     local = [jnp.tile(jnp.arange(eq + ineq) < eq, count) for count, (_, eq, ineq) in pairs]
     coupling = layout.graph.held(jnp.arange(layout.graph.whole.size) < layout.graph.eq, False)
     # XLA would otherwise fold all that is done with this constant, in a time that grows with the number of blocks.
-    return lax.optimization_barrier(join([*local, coupling], fused=True))
+    return lax.optimization_barrier(layout.rows(local, coupling, spare=True))
 
 
 def _is_linear(model: ConvexModel) -> Mask | bool:
@@ -132,4 +131,4 @@ def _is_linear(model: ConvexModel) -> Mask | bool:
     layout, never = model.layout, jnp.zeros(model.layout.variables, bool)
     local, coupling = layout.families(layout.no_rows)
     linear = [rows | isinstance(family, Quadratic) for family, rows in zip(model.families, local, strict=True)]
-    return layout.join(join([*layout.graph.without_padding(linear, True), coupling]), never, never)
+    return layout.join(layout.rows(layout.graph.without_padding(linear, True), coupling), never, never)

@@ -4,6 +4,7 @@ A Newton step is the same in any units. The start, the regularisation and the me
 taken in these, and the user's matrices never need to be rescaled. No unit grows with the slack of a constraint.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -125,7 +126,8 @@ class Equilibration(NamedTuple):
     @property
     def weight(self) -> Array:
         """Fitted: between one for each row, and one for each of its terms."""
-        return jnp.maximum(self.in_row / LONG, 1) ** 0.75
+        root = jnp.sqrt(jnp.maximum(self.in_row / LONG, 1))
+        return root * jnp.sqrt(root)  # The power 3/4, which is slow to take directly.
 
     def swept(self, units: Units, objective: Objective) -> Units:
         """One step of Sinkhorn's scaling, toward equal terms in each row. The objective caps the columns."""
@@ -177,8 +179,8 @@ def fitted_to_data(units: Units, objective: Objective, distances: Primal, c: Dua
     """
     telling = ((unmet > 0) | (-c < NEARBY * units.c)) & (jnp.abs(c) > Tolerances(c).data_noise)
     to_rows = jnp.where(telling, jnp.abs(c) / units.c, 0)
-    logs, count, far = graph.reduce([*_logarithm(to_rows), unmet / units.c])
-    more_logs, more, *energies = graph.reduce([*_logarithm(distances / units.x), *_energies(units, objective)])
+    sums = [*_logarithm(to_rows), unmet / units.c, *_logarithm(distances / units.x), *_energies(units, objective)]
+    logs, count, far, more_logs, more, *energies = graph.reduce(sums)
     size = jnp.maximum(jnp.exp((logs + more_logs) / jnp.maximum(count + more, 1)), far / jnp.maximum(count, 1))
     return _resized(units, size, *(energy / (len(distances) * graph.devices) for energy in energies))
 
@@ -200,4 +202,6 @@ def _means(graph: Graph, vectors: list[Array]) -> list[Array]:
 def _logarithm(array: Array) -> tuple[Array, Array]:
     """log(array) where that is finite and zero elsewhere, and where it is finite."""
     known = (array > 0) & jnp.isfinite(array)
-    return jnp.log(jnp.where(known, array, 1)), known.astype(array.dtype)
+    mantissa, exponent = jnp.frexp(jnp.where(known, array, 1))  # Only a single-precision logarithm is vectorised.
+    logarithm = jnp.log(mantissa.astype(jnp.float32)).astype(array.dtype) + math.log(2) * exponent.astype(array.dtype)
+    return jnp.where(known, logarithm, 0), known.astype(array.dtype)

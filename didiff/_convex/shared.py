@@ -1,6 +1,7 @@
 """Between the blocks' view, in which each has a copy of the shared variables, and the solver's, in which none has."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._schur.batched import einsum
-from .._schur.convex_factor import Derivatives
+from .._schur.derivatives import Derivatives
 from .layout import Border, Jacobian, Layout, Primal, join
 
 Copies = Float[Array, "#N n"]  # one family's variables with the shared ones among them
@@ -63,7 +64,7 @@ class Tightest(NamedTuple):
 
         bound = lax.stop_gradient(jnp.stack([part.max(0) for part in parts if part.size]).max(0))
         undefined = total([jnp.isnan(part).astype(part.dtype) for part in parts]) > 0
-        bound = jnp.where(undefined, jnp.nan, bound if graph.axis is None else lax.pmax(bound, graph.axis))
+        bound = jnp.where(undefined, jnp.nan, graph.everyones(bound).max(0))
         ties = [((part == bound[None]) & jnp.isfinite(part)) if part.size else part for part in parts]
         count = jnp.maximum(total([tie.astype(bound.dtype) for tie in ties]), 1)
         shares = [tie.astype(bound.dtype) / count[None] if tie.size else tie for tie in ties]
@@ -102,10 +103,10 @@ def bordered(layout: Layout, whole: Sequence[Derivatives]) -> Jacobian:
         return columns(family, _own(layout, family, hessians[family].mT).mT)
 
     def own(family: int) -> Derivatives:
-        hessian, local, coupling = (_own(layout, family, part) for part in jax.tree.leaves(whole[family]))
-        if hessian.ndim == 3:
+        derivatives = whole[family].map(lambda matrices: _own(layout, family, matrices))
+        if (hessian := derivatives.hessian).ndim == 3:
             hessian = _own(layout, family, hessian.mT) if hessian.size else jnp.zeros((1, 0), hessian.dtype)
-        return Derivatives(hessian, local, coupling)
+        return replace(derivatives, hessian=hessian)
 
     local = [columns(family, whole[family].local) for family in families]
     coupling = jax.vmap(graph.scatter)([columns(family, whole[family].coupling) for family in families])
@@ -113,7 +114,7 @@ def bordered(layout: Layout, whole: Sequence[Derivatives]) -> Jacobian:
     border = Border(
         jax.vmap(join)(list(map(mixed, families))) if is_mixed else None,
         graph.sum(sum(corner(family) for family in families if layout.places[family])),
-        jax.vmap(join)([*local, coupling]),
+        jax.vmap(layout.rows)(local, coupling),
     )
     return Jacobian(tuple(map(own, families)), layout, border)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from .reductions import column_sums, from_every_device, infinite_where_nan, sum_over_devices, sums_and_maxima
+
 FEW_TERMS = 4  # in a row, up to which fetching them is cheaper than adding them in place
-LONG_SUM = 1024  # terms, beyond which a running sum loses digits, and so is taken in two stages
-PARTIAL_SUMS = 256  # that the first stage leaves
 NOWHERE = np.iinfo(np.int32).max // 2  # an index beyond every array
 
 
@@ -139,6 +139,10 @@ class Graph:
         """Whether all blocks of a family touch the same rows, so that their terms can be summed at once."""
         return len(self.rows[family].array) == 1
 
+    def is_padded(self, family: int) -> bool:
+        """Whether a family's blocks do not fill the devices evenly."""
+        return self.counts[family] % self.devices != 0
+
     def is_complete(self, family: int) -> bool:
         """Whether all blocks of a family touch every row, in order."""
         return np.array_equal(self.rows[family].array, np.arange(self.size)[None])
@@ -148,7 +152,7 @@ class Graph:
 
         def masked(family: int, array: Array) -> Array:
             count = self.local_count(family)
-            if count * self.devices == self.counts[family]:
+            if not self.is_padded(family):
                 return array
             real = lax.axis_index(self.axis) * count + jnp.arange(count, dtype=jnp.int32) < self.counts[family]
             return jnp.where(real.reshape(count, *[1] * (array.ndim - 1)), array, fill)
@@ -187,7 +191,7 @@ class Graph:
             return total
         for family, term in enumerate(terms):
             if self.is_uniform(family):
-                term = _column_sums(term)
+                term = column_sums(term)
             if self.is_complete(family):
                 total = total + term[0]
             elif (sources := _sources(self, family)) is not None:
@@ -199,9 +203,13 @@ class Graph:
                 total = total.at[self.local_rows(family)].add(term, mode="drop")
         return self.sum_cut(total)
 
+    def everyones(self, value: Array) -> Array:
+        """Each device's value, along a new first axis."""
+        return value[None] if self.axis is None else from_every_device(value, self.axis)
+
     def sum(self, value: Any) -> Any:
         """The sum over devices."""
-        return value if self.axis is None else lax.psum(value, self.axis)
+        return value if self.axis is None else sum_over_devices(jnp.asarray(value), self.axis)
 
     def sum_cut(self, vector: Float[Array, " rows"]) -> Float[Array, " rows"]:
         """The vector with the rows that are cut summed over devices."""
@@ -225,21 +233,20 @@ class Graph:
 
     def max(self, values: Array) -> Array:
         """The largest entry on all devices, at least zero, with NaN counted as infinite."""
-        size, largest = _reduce([jnp.abs(values)], [values])  # XLA would split a lone maximum into four kernels.
-        largest = _infinite_where_nan(size, largest)
-        return largest if self.axis is None else lax.pmax(largest, self.axis)
+        # XLA would split a lone maximum into four kernels.
+        size, largest = sums_and_maxima([jnp.abs(values)], [values], seldom=True)
+        largest = infinite_where_nan(size, largest)
+        return largest if self.axis is None else self.everyones(largest).max(0)
 
-    def reduce(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
-        """The `total` of some vectors and then the `max` of others, all of one length. Flags count as zero or one.
+    def reduce(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), seldom: bool = False) -> list[Array]:
+        """The `total` of some vectors and then the `max` of others, in one exchange. Flags count as zero or one.
 
-        This is one kernel, where separate calls would each need two, and every kernel adds to the time to compile.
+        Separate calls would each need kernels of their own, and every kernel adds to the time to compile.
         """
-        results, count = _reduce(list(sums), list(maxima)), len(sums)
+        results, count = sums_and_maxima(list(sums), list(maxima), seldom), len(sums)
         if self.axis is None:
             return results
-        everyone = lax.all_gather(
-            jnp.stack(results), self.axis
-        )  # One exchange, and one order of adding on all devices.
+        everyone = self.everyones(jnp.stack(results))
         return [*everyone[:, :count].sum(0), *everyone[:, count:].max(0)]
 
     def any(self, flags: Array) -> Array:
@@ -254,26 +261,6 @@ class Graph:
             edges = (np.ones(len(block), bool), (block, rows.array[block, entry]))
             parts.append(sp.csr_array(edges, shape=(len(rows.array), self.size)))
         return sp.vstack(parts, format="csr")
-
-
-@partial(jax.jit, inline=True)  # so that it is traced once for each shape
-def _reduce(sums: list[Array], maxima: list[Array]) -> list[Array]:
-    """`Graph.reduce` on one device."""
-    count, operands = len(sums), [*sums, *maxima]
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(*operands, jnp.float32)
-
-    def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
-        return [*map(lax.add, left[:count], right[:count]), *map(lax.max, left[count:], right[count:])]
-
-    zeros = [np.zeros((), dtype)] * len(operands)
-    results = lax.reduce([operand.astype(dtype) for operand in operands], zeros, combine, [0])
-    # XLA drops the start of a reduction over one entry.
-    return [*results[:count], *(_infinite_where_nan(value, lax.max(value, zeros[0])) for value in results[count:])]
-
-
-def _infinite_where_nan(test: Array, value: Array) -> Array:
-    return lax.select(lax.ne(test, test), np.array(np.inf, value.dtype), value)
 
 
 @lru_cache(maxsize=16)
@@ -294,16 +281,6 @@ def _sources(graph: Graph, family: int) -> tuple[Int[np.ndarray, "devices rows"]
     sources = np.full((len(counts), counts.max()), length, np.int32)
     sources[np.arange(counts.max()) < counts[:, None]] = by_row.indices
     return tuple(source.reshape(devices, graph.size) for source in sources.T)
-
-
-def _column_sums(terms: Float[Array, "N r"]) -> Float[Array, "1 r"]:
-    """The last stage is a product, since XLA fuses a sum into a concatenation and repeats it for every entry there."""
-    if len(terms) == 1 or not terms.size:
-        return terms[:1]
-    if len(terms) > LONG_SUM:
-        padded = jnp.pad(terms, ((0, -len(terms) % PARTIAL_SUMS), (0, 0)))
-        terms = padded.reshape(-1, PARTIAL_SUMS, terms.shape[1]).sum(0)
-    return jnp.matmul(jnp.ones(len(terms), terms.dtype), terms, precision=lax.Precision.HIGHEST)[None]
 
 
 @dataclass(frozen=True)

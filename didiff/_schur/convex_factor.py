@@ -15,30 +15,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._tolerances import Tolerances
 from .batched import add_diagonal, diagonal, einsum, inner, inverse_root, matvec, rmatvec
+from .derivatives import Derivatives, Tiled, once_if
 from .elimination import AbstractLocalFactor
-
-WORTH_A_BRANCH = 8  # coupling rows
-
-
-class Derivatives(eqx.Module):
-    """The Hessian of a family's Lagrangian, dense or diagonal, and the Jacobians of its rows, equalities first."""
-
-    hessian: Float[Array, "#N n n"] | Float[Array, "#N n"]
-    local: Float[Array, "#N m n"]
-    coupling: Float[Array, "#N r n"]
-
-    @property
-    def curvature(self) -> Float[Array, "#N n"]:
-        """The diagonal of the Hessian."""
-        return self.hessian if self.hessian.ndim == 2 else diagonal(self.hessian)
-
-    def hvp(self, x: Float[Array, "N n"], seldom: bool = False) -> Float[Array, "N n"]:
-        """The Hessian times x."""
-        return self.hessian * x if self.hessian.ndim == 2 else matvec(self.hessian, x, seldom)
 
 
 class Reduced(eqx.Module):
@@ -53,30 +35,26 @@ class Reduced(eqx.Module):
     JJ: Float[Array, "#N m m"]
     CJ: Float[Array, "#N r m"]
     CC: Float[Array, "#N r r"]
+    tiled: Tiled
     summed: bool = eqx.field(static=True)
 
 
 class Wide(NamedTuple):
-    """A family's constant coupling Jacobians side by side, and whether they are all copies of the first."""
+    """A family's constant coupling Jacobians side by side."""
 
     matrix: Float[Array, "r N*n"]
-    tiled: Bool[Array, ""]
 
     @classmethod
-    def of(cls, matrices: Float[Array, "N r n"]) -> "Wide":
-        count, rows, n = matrices.shape
-        return cls(matrices.swapaxes(0, 1).reshape(rows, count * n), jnp.all(matrices == matrices[:1]))
+    def of(cls, derivatives: Derivatives) -> "Wide":
+        count, rows, n = derivatives.coupling.shape
+        side_by_side = once_if(derivatives.tiled, lambda C: C.swapaxes(0, 1), derivatives.coupling)
+        return cls(side_by_side.reshape(rows, count * n))
 
-    def gram(self, weights: Float[Array, "N n"]) -> Float[Array, "1 r r"]:
-        """The sum of C diag(weights) C' over the blocks."""
-
-        def of(matrix: Array, weights: Array) -> Array:
-            return inner((matrix * weights[None])[None], matrix[None])
-
-        if len(self.matrix) < WORTH_A_BRANCH:
-            return of(self.matrix, weights.ravel())
-        first = self.matrix[:, : weights.shape[1]]
-        return lax.cond(self.tiled, lambda: of(first, weights.sum(0)), lambda: of(self.matrix, weights.ravel()))
+    def gram(self, matrices: Float[Array, "#N r n"], weights: Float[Array, "N n"]) -> Float[Array, "1 r r"]:
+        """The sum of C diag(weights) C' over the blocks, given these Jacobians, or one that stands for them all."""
+        if len(matrices) == 1:
+            return _weighted(matrices, weights, matrices, len(weights))
+        return inner((self.matrix * weights.reshape(1, -1))[None], self.matrix[None])
 
 
 def reduce(
@@ -87,7 +65,7 @@ def reduce(
     wide: Wide | None = None,
 ) -> Reduced:
     """Eliminate the variables. Curvature is held above a small fraction of its `typical` size."""
-    M, J, C = derivatives.hessian, derivatives.local, derivatives.coupling
+    M, J, C, tiled = derivatives.hessian, derivatives.local, derivatives.coupling, derivatives.tiled
     count, floor = len(typical), Tolerances(typical).curvature_floor * typical
     if stiffness is not None:
         M = M + stiffness if M.ndim == 2 else add_diagonal(M, stiffness)
@@ -95,16 +73,16 @@ def reduce(
         floor = floor.min(0, keepdims=True)
     if M.ndim == 2:
         root = 1 / jnp.maximum(M, floor)
-        JJ, CJ = _weighted(J, root, J), _weighted(C, root, J)
+        JJ, CJ = _weighted(J, root, J), once_if(tiled, lambda C: _weighted(C, root, J), C)
         if wide is None:
             CC = _weighted(C, root, C, count if summed else None)
         else:
-            CC = wide.gram(jnp.broadcast_to(root, typical.shape))
+            CC = once_if(tiled, lambda C: wide.gram(C, jnp.broadcast_to(root, typical.shape)), C)
     else:
         root = inverse_root(M, jnp.maximum(floor, Tolerances(M).pivot_noise * diagonal(M)))
-        J, C = inner(J, root), inner(C, root)
+        J, C, tiled = inner(J, root), inner(C, root), None
         JJ, CJ, CC = inner(J, J), inner(C, J), _total(C, C, count) if summed else inner(C, C)
-    return Reduced(root, J, C, JJ, CJ, CC, summed)
+    return Reduced(root, J, C, JJ, CJ, CC, tiled, summed)
 
 
 def _total(left: Array, right: Array, count: int) -> Array:
@@ -121,6 +99,8 @@ def _weighted(left: Array, weights: Array, right: Array, count: int | None = Non
         return _total(left * weights[:, None, :], right, count)
     if shared and right.shape[1] < len(weights):
         return einsum("bk,ijk->bij", weights, left[0, :, None] * right[0, None])
+    if len(left) == 1 < len(right):
+        return einsum("bjk,ik->bij", right * weights[:, None, :], left[0])
     if right.shape[1] < left.shape[1]:
         return inner(left, right * weights[:, None, :])
     return inner(left * weights[:, None, :], right)
@@ -142,12 +122,14 @@ class ConvexFactor(AbstractLocalFactor):
         (force, target), root = rhs, self.reduced.root
         force, free = (force, root * force) if root.ndim == 2 else (matvec(root, force),) * 2
         half = matvec(self.U, matvec(self.reduced.J, free) - target)
-        return (force, half), matvec(self.reduced.C, free) - matvec(self.Zt, half)
+        terms = once_if(self.reduced.tiled, lambda C: matvec(C, free), self.reduced.C)
+        return (force, half), terms - matvec(self.Zt, half)
 
     def expand(self, work: tuple[Array, Array], y: Array, transpose: bool) -> tuple[Array, Array]:
         (force, half), root = work, self.reduced.root
         multipliers = rmatvec(self.U, half - rmatvec(self.Zt, y))
-        left = force - rmatvec(self.reduced.J, multipliers) - rmatvec(self.reduced.C, y)
+        coupled = once_if(self.reduced.tiled, lambda C: rmatvec(C, y), self.reduced.C)
+        left = force - rmatvec(self.reduced.J, multipliers) - coupled
         return root * left if root.ndim == 2 else rmatvec(root, left), multipliers
 
 

@@ -16,7 +16,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._problem.graph import NOWHERE, Graph, Rows
@@ -69,7 +68,7 @@ class Substructures(AbstractCoupling):
         B, C = columns[:, :own], jax.vmap(take, (0, None))(columns[:, own:], touched)
         responses = jax.vmap(lambda column: self.inner.solve(inner, column, False))(B)
 
-        parts = lax.all_gather(C - einsum("in,jn->ij", B, responses), graph.axis)
+        parts = graph.everyones(C - einsum("in,jn->ij", B, responses))
         places = plan.touched[:, :, None], plan.touched[:, None, :]
         matrix = jnp.diag(system.diagonal[own:]).at[places].add(parts, mode="drop")
         return _Factors(inner, responses, Dense().factor_matrix(matrix, True), graph)
@@ -81,7 +80,7 @@ class Substructures(AbstractCoupling):
         if state.cut is None:
             return y
         touched = _plan(graph).touched
-        parts = lax.all_gather(einsum("in,n->i", state.responses, own), graph.axis)
+        parts = graph.everyones(einsum("in,n->i", state.responses, own))
         on_cut = Dense().solve(state.cut, cut.at[touched].add(-parts, mode="drop"), transpose)
         return jnp.concatenate([y - einsum("in,i->n", state.responses, take(on_cut, graph.on_device(touched))), on_cut])
 

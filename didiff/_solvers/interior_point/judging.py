@@ -29,16 +29,16 @@ def measure(presolved: Presolved, program: Program, state: State, at: Linearisat
     primal = cones.overlaid(primal, _cone_residual, at.c + s, y, state.is_polishing)
     prices = cones.changed(lambda cone, y: y * cone.unit / cone.rows, jnp.abs(y))
     products = cones.changed(lambda _, rows: rows.mean(0, keepdims=True), s * y - program.products)
-    sums = [jnp.where(interior, jnp.abs(products), 0), jnp.where(interior, cones.per_degree(units.weight), 0)]
-    gap, weight, primal, price = graph.reduce(sums, [primal, prices * units.ratios.per_y])
-    gap = gap / jnp.maximum(weight, 1) / jnp.where(mu > 0, jnp.minimum(mu, units.f), units.f)
-    sizes = [
-        program.layout.per_block(jnp.abs(at.stationarity)) * units.x,
-        jnp.abs(at.point.x) * presolved.units.ratios.gradient,
-    ]
-    dual, outgrown = graph.reduce([], sizes)
+    sums = [jnp.where(interior, term, 0) for term in (jnp.abs(products), products, cones.per_degree(units.weight))]
+    dual = program.layout.per_block(jnp.abs(at.stationarity)) * units.x
+    maxima = [primal, prices * units.ratios.per_y, dual, jnp.abs(at.point.x) * presolved.units.ratios.gradient]
+    gap, excess, weight, primal, price, dual, outgrown = graph.reduce(sums, maxima)
+    weight = jnp.maximum(weight, 1)
+    gap = gap / weight / jnp.where(mu > 0, jnp.minimum(mu, units.f), units.f)
     price, outgrown = price * units.size / units.f, outgrown / presolved.units.size
-    return state._replace(active=active), Residuals(primal, dual / units.f, price, outgrown, gap)
+    return state._replace(active=active), Residuals(
+        primal, dual / units.f, price, outgrown, gap, excess / weight, weight
+    )
 
 
 def _cone_residual(cone: Curved, miss: Array, y: Array, polishing: Flag) -> Array:

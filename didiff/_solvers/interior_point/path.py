@@ -4,10 +4,12 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from ..._convex.kkt import KKTSystem
-from ..._convex.layout import Mask
+from ..._convex.layout import Dual, Mask
+from ..._convex.model import Point
 from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
@@ -15,7 +17,7 @@ from ..._convex.verdict import is_constant
 from ..._loop import anywhere, in_place, select, when, while_loop
 from ..._tolerances import Tolerances
 from .line_search import shortened
-from .state import Count, Iterate, Phase, Scalar, State
+from .state import Count, Iterate, Phase, Residuals, Scalar, State
 
 TO_BOUNDARY = 0.99  # the share of the way to the edge of a cone that a step may go
 FIRST_GAP = 0.3  # the least slack times multiplier after the first step, in units of the objective
@@ -66,46 +68,44 @@ def within_reach(program: Program, state: State, at: Linearisation) -> Mask:
     return program.cones.members & ~(beyond & program.cones.plain.interior())
 
 
-def direction(program: Program, state: State, at: Linearisation, system: KKTSystem) -> Direction:
+def direction(program: Program, state: State, at: Linearisation, residuals: Residuals, system: KKTSystem) -> Direction:
     """The step of any phase. On the path, the predictor aims at the end, and sets the target of the corrector."""
-    graph, units, pair = program.graph, state.units, state.iterate.pair
+    graph, units, frames, (_, held, compliance, _) = program.graph, state.units, program.frames, system.matrix
     # Polishing takes the active constraints for equalities, so that no cone has a say.
     cones = program.cones.without(~state.active | state.is_polishing)
-    interior, follows = cones.interior(), state.phase == Phase.PATH
-    frames, (_, held, compliance, _) = program.frames, system.matrix
+    interior, follows, now = cones.interior(), state.phase == Phase.PATH, residuals.excess
     # On a curved face the slack moves with the multiplier, so that it is minus the compliance times that.
     give = jnp.where(state.is_polishing, compliance * frames.multipliers(at.point.y), 0) if cones.curved else 0
 
     def solve(last: _Solves) -> _Solves:
+        # Otherwise XLA hoists cheap arithmetic on these out of the loop, and each piece costs a pass over memory.
+        taken, pair, c = lax.optimization_barrier((last.taken, state.iterate.pair, at.c))
         predictor = Pair(last.trust * last.direction.step.s, last.direction.step.y)
         aim = cones.aim(pair, program.mu + last.centring * units.weight, predictor)
-        target = jnp.where(held, frames.slacks(-at.c - aim) + give, 0)
-        rough, dc = system.step(-at.stationarity, target)
-        dx, dy = when(
-            state.needs_refinement, lambda _: system.refined_step(-at.stationarity, target, at.point.y), rough
-        )
-        ds = jnp.where(
-            interior, aim - pair.s - frames.restored_slacks(compliance * dy), jnp.where(state.active, 0, -dc)
-        )
+        target = jnp.where(held, frames.slacks(-c - aim) + give, 0)
+        rough = system.step(-at.stationarity, target)
+        dx, dy = when(state.needs_refinement, lambda _: refined(target), rough.point)
+        ds = aim - pair.s - frames.restored_slacks(compliance * dy)
+        ds = jnp.where(interior, ds, jnp.where(state.active, 0, -rough.dc))
         dy = frames.restored_multipliers(dy)
 
-        products = pair.s * pair.y - program.products
-        terms = [cones.per_degree(units.weight), products, pair.s * dy + ds * pair.y, ds * dy]
-        sums = [jnp.where(interior, term, 0) for term in terms]
-        weight, *gap, rate = graph.reduce(sums, [cones.exit_rate(pair, Pair(ds, dy))])
-        now, slope, bend = (part / jnp.maximum(weight, 1) for part in gap)
-        found = Direction(Iterate(dx, ds, dy), 1 / rate, (now, slope, bend))
+        sums = [jnp.where(interior, term, 0) for term in (pair.s * dy + ds * pair.y, ds * dy)]
+        slope, bend, rate = graph.reduce(sums, [cones.exit_rate(pair, Pair(ds, dy))])
+        found = Direction(Iterate(dx, ds, dy), 1 / rate, (now, slope / residuals.weight, bend / residuals.weight))
 
         length = jnp.minimum(found.reach, 1)
         centring = now * jnp.clip(found.gap_after(length) / now, 0, 1) ** 3
         if not program.is_quadratic:
-            worth = graph.dot(jnp.abs(dx), jnp.abs(at.stationarity)) / jnp.maximum(weight, 1)
+            worth = graph.dot(jnp.abs(dx), jnp.abs(at.stationarity)) / residuals.weight
             centring = jnp.maximum(centring, jnp.minimum(LAG * worth, now))
         trust = jnp.where(state.path.length > RELIABLE, 1, length)
         # In a batch, an element that needs one solve repeats it while the others take two.
-        return _Solves(last.taken + 1, found, jnp.where(follows & (now > 0), centring, 0), jnp.where(follows, trust, 0))
+        return _Solves(taken + 1, found, jnp.where(follows & (now > 0), centring, 0), jnp.where(follows, trust, 0))
 
-    zero, zeros = jnp.zeros_like(units.f), jnp.zeros_like(pair.s)
+    def refined(target: Dual) -> Point:
+        return system.refined_step(-at.stationarity, target, at.point.y)
+
+    zero, zeros = jnp.zeros_like(units.f), jnp.zeros_like(at.c)
     solves = jnp.where(state.is_running, jnp.where(follows, 2, 1), 0)
     none = Direction(Iterate(jnp.zeros_like(at.gradient), zeros, zeros), zero, (zero, zero, zero))
     first = _Solves(jnp.array(0), none, zero, zero)
@@ -141,6 +141,6 @@ def _recentred(program: Program, state: State, pair: Pair) -> Pair:
     cones, units = program.cones.without(~state.active), state.units
     deficit = jnp.maximum(cones.violation(-pair.s) / units.c, jnp.abs(cones.projected(pair.y) - pair.y) / units.y)
     weights: Array = jnp.where(cones.interior(), units.weight, 0)
-    squares, weight = program.graph.reduce([weights * deficit**2, weights])
+    squares, weight = program.graph.reduce([weights * deficit**2, weights], seldom=True)
     mu = jnp.maximum(squares / jnp.maximum(weight, 1), FIRST_GAP) + program.smoothing / units.f
     return select(state.active, cones.recentred(pair, mu, units.pair), pair)

@@ -59,9 +59,7 @@ def _round(
     # A sign that is wrong by rounding is let pass, until the verdict has found that it matters.
     leeway = jnp.where(jnp.isfinite(state.polishing.error), 0, small.data_noise)
     misplaced = program.cones.is_misplaced(Pair(-c, y), state.active, Pair(leeway * units.c, leeway * units.y))
-    changes, inequalities = program.graph.reduce(
-        [flags.astype(x.dtype) for flags in (misplaced, program.cones.interior())]
-    )
+    changes, inequalities = program.graph.reduce([misplaced.astype(x.dtype), program.cones.interior()])
 
     # Where the solution is zero, no error is small beside it, so the last of the way is cut short. If that was wrong,
     # the next step goes back. A bound at zero is reached by joining the set instead.

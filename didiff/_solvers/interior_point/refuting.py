@@ -72,7 +72,7 @@ def _purified(program: Program, state: State, at: Linearisation, residuals: Resi
         rows, lower, upper = layout.split(old.y)
         force = jnp.where(dual, jacobian.vjp(rows) - lower + upper, jacobian.hvp(old.x))
         miss = jnp.where(dual | ~state.active, 0, layout.join(jacobian.jvp(old.x), -old.x, old.x) + old.s)
-        dx, dy = system.step(-force, -frames.slacks(miss))[0]
+        dx, dy = system.step(-force, -frames.slacks(miss)).point
         ds = -frames.restored_slacks(system.matrix.compliance * dy)
         return Iterate(old.x + dx, old.s + ds, jnp.where(support, old.y + frames.restored_multipliers(dy), 0))
 

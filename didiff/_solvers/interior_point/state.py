@@ -43,13 +43,20 @@ class Iterate(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """In units: the largest errors, the largest multiplier and variable, and the mean of slack times multiplier."""
+    """In units: the largest errors, the largest multiplier and variable, and the mean error in slack times multiplier.
+
+    Attributes:
+        excess: the mean of slack times multiplier less the smoothing, with its sign and not in units.
+        weight: of all constraints in those means, and at least one.
+    """
 
     primal: Scalar
     dual: Scalar
     price: Scalar
     outgrown: Scalar
     gap: Scalar
+    excess: Scalar
+    weight: Scalar
 
     @property
     def equations(self) -> Scalar:

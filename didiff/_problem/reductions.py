@@ -1,0 +1,84 @@
+"""Sums and maxima, within a device and among devices, in the forms that are quick on a CPU."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+FOLDS = 4  # A running sum takes one entry at a time. So a vector is first folded into so many parts, all at once.
+WORTH_FOLDING = 64  # entries
+LONG_SUM = 1024  # terms, beyond which a running sum loses digits, and so is taken in two stages
+PARTIAL_SUMS = 256  # that the first stage leaves
+SHORT_MESSAGE = 2**14  # entries from all devices together, up to which each device gets them all and adds them itself
+
+
+@partial(jax.jit, inline=True, static_argnames="seldom")  # so that it is traced once for each shape
+def sums_and_maxima(sums: list[Array], maxima: list[Array], seldom: bool = False) -> list[Array]:
+    """The sums of some vectors, and then the maxima of others: at least zero, with NaN counted as infinite.
+
+    Vectors of one length share their kernels. What is `seldom` run has fewer of these, and slower ones.
+    """
+    vectors, results = [*sums, *maxima], {}
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*vectors, jnp.float32)
+    for length in dict.fromkeys(map(len, vectors)):
+        places = [place for place, vector in enumerate(vectors) if len(vector) == length]
+        operations = [lax.add if place < len(sums) else lax.max for place in places]
+        reduce = _running if seldom or length < WORTH_FOLDING else _folded
+        results.update(zip(places, reduce(operations, [vectors[place].astype(dtype) for place in places]), strict=True))
+    # XLA drops the start of a reduction over one entry.
+    largest = (lax.max(results[place], np.zeros((), dtype)) for place in range(len(sums), len(vectors)))
+    return [*(results[place] for place in range(len(sums))), *(infinite_where_nan(value, value) for value in largest)]
+
+
+def _running(operations: list[Any], arrays: Sequence[Array]) -> list[Array]:
+    """Each array reduced along its first axis by its own operation, in one kernel."""
+    zeros = [np.zeros((), array.dtype) for array in arrays]
+    return lax.reduce(list(arrays), zeros, partial(_combined, operations), [0])
+
+
+def _folded(operations: list[Any], vectors: Sequence[Array]) -> list[Array]:
+    even = len(vectors[0]) // FOLDS * FOLDS  # Padding would make the kernel test every index.
+    folds = _running(operations, [vector[:even].reshape(FOLDS, -1) for vector in vectors])
+    results = _running(operations, folds)
+    if even == len(vectors[0]):
+        return results
+    return _combined(operations, results, _running(operations, [vector[even:] for vector in vectors]))
+
+
+def _combined(operations: list[Any], left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+    return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
+
+
+def infinite_where_nan(test: Array, value: Array) -> Array:
+    return lax.select(lax.ne(test, test), np.array(np.inf, value.dtype), value)
+
+
+def column_sums(terms: Float[Array, "N r"]) -> Float[Array, "1 r"]:
+    """The last stage is a product, since XLA fuses a sum into a concatenation and repeats it for every entry there."""
+    if len(terms) == 1 or not terms.size:
+        return terms[:1]
+    if len(terms) > LONG_SUM:
+        padded = jnp.pad(terms, ((0, -len(terms) % PARTIAL_SUMS), (0, 0)))
+        terms = padded.reshape(-1, PARTIAL_SUMS, terms.shape[1]).sum(0)
+    return jnp.matmul(jnp.ones(len(terms), terms.dtype), terms, precision=lax.Precision.HIGHEST)[None]
+
+
+def from_every_device(value: Array, axis: Any) -> Array:
+    """Each device's value, along a new first axis.
+
+    This takes one round of messages. A ring, as in `psum` and `all_gather` on CPUs, takes many, and each can stall.
+    """
+    return lax.all_to_all(lax.broadcast(value, [lax.axis_size(axis)]), axis, 0, 0)
+
+
+def sum_over_devices(value: Array, axis: Any) -> Array:
+    """The same on every device, to the last bit."""
+    if jnp.size(value) * lax.axis_size(axis) > SHORT_MESSAGE or not jnp.size(value):
+        return lax.psum(value, axis)
+    return from_every_device(value, axis).sum(0, dtype=jnp.result_type(value))
