@@ -1,5 +1,7 @@
 """Checks that the user's functions are convex and smooth. They look at a few points, and so prove nothing."""
 
+from collections.abc import Sequence
+from itertools import starmap, zip_longest
 from typing import NamedTuple
 
 import jax
@@ -7,11 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._loop import select, while_loop
-from .._schur.batched import add_diagonal, diagonal, einsum, inner, inverse_root
+from .._loop import anywhere, select, while_loop
+from .._schur.batched import add_diagonal, diagonal, einsum, inner, inverse_root, is_definite
 from .._schur.derivatives import Derivatives
 from .._tolerances import Tolerances
 from .functions import Smooth
+from .kkt import Constants
 from .layout import Jacobian, Primal, join
 from .model import ConvexModel, Point
 from .program import Linearisation, Program
@@ -24,13 +27,21 @@ BESIDE = 256  # rounding errors: how near to a corner a solution may be
 JUMP = 0.2  # the share of that change which must be left for a corner. A tie takes the mean slope, and so half.
 
 
-def is_concave(jacobian: Jacobian, noise: Primal) -> Bool[Array, ""]:
+def is_concave(jacobian: Jacobian, noise: Primal, constants: Sequence[Constants] = ()) -> Bool[Array, ""]:
     """Whether some block's Hessian has a negative direction that rounding, or this much `noise`, cannot explain."""
     layout = jacobian.layout
-    pivots = join(list(map(shifted_pivots, jacobian.families, layout.blocks(noise))))
+    pivots = join(list(starmap(_pivots, zip_longest(jacobian.families, layout.blocks(noise), constants))))
     if jacobian.border is not None:
         pivots = join([pivots, shifted_pivots(_on_shared(jacobian, noise), noise[None, layout.own :])])
     return layout.graph.max(-pivots) > 0
+
+
+def _pivots(derivatives: Derivatives, noise: Float[Array, "N n"], known: Constants | None) -> Float[Array, "#N n"]:
+    """A Hessian that has been factored already, with no pivot in doubt, is not factored again."""
+    if known is None or known.reduced is None or derivatives.hessian.ndim == 2:
+        return shifted_pivots(derivatives, noise)
+    in_doubt = anywhere(jnp.logical_not(is_definite(known.reduced.root)))
+    return lax.cond(in_doubt, lambda: shifted_pivots(derivatives, noise), lambda: jnp.ones_like(derivatives.curvature))
 
 
 def _on_shared(jacobian: Jacobian, noise: Primal) -> Derivatives:
@@ -43,7 +54,7 @@ def _on_shared(jacobian: Jacobian, noise: Primal) -> Derivatives:
         for derivatives, part, floor in zip(jacobian.families, columns, layout.blocks(noise), strict=True):
             if derivatives.hessian.ndim == 3:
                 shift = INDEFINITE * jnp.abs(derivatives.curvature) + floor
-                half = inner(part, inverse_root(add_diagonal(derivatives.hessian, shift), floor))
+                half = inner(part, inverse_root(derivatives.hessian, floor, shift))
                 corner -= layout.graph.sum(einsum("bin,bjn->ij", half, half))
     return Derivatives(corner[None], corner[None, :0], corner[None, :0])
 

@@ -81,19 +81,20 @@ def presolve(problem: Lowered) -> Presolved:
     spoilt = ~jnp.isfinite(at.gradient + scaling.in_column + scaling.magnitudes.hvp(jnp.ones_like(x)))
     hopeless = (at.c == jnp.inf) | (absent & empty & (unmet > small.data_noise))
     crossed, spoilt, undefined, hopeless = graph.reduce([crossed, spoilt, undefined, hopeless], seldom=True)
+    constants = constant_factors(model, jacobian, units)
     fault = first_status(
         (crossed > 0, Status.infeasible),
         (
             ((spoilt > 0) | (undefined > 0)) | ~(jnp.isfinite(problem.smoothing) & (problem.smoothing >= 0)),
             Status.non_finite,
         ),
-        (is_concave(jacobian, curvature_noise(model, at.gradient, units)), Status.not_convex),
+        (is_concave(jacobian, curvature_noise(model, at.gradient, units), constants), Status.not_convex),
         (hopeless > 0, Status.infeasible),
         otherwise=Status.solved,
     )
     program = Program(model, cones.measured_in(units.pair, c), problem.smoothing)
     x = jnp.where(fixed, lower, x)  # A rigid bound that had to move would lose its multiplier to rounding.
-    return Presolved(program, x, c, jacobian, units, proximal, constant_factors(model, jacobian, units), fault)
+    return Presolved(program, x, c, jacobian, units, proximal, constants, fault)
 
 
 def compare_bounds(lower: Array, upper: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:

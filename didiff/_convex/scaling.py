@@ -148,7 +148,7 @@ class Equilibration(NamedTuple):
     def units(self, objective: Objective, fit: Callable[[Units], Units]) -> Units:
         """Units from nothing. Scaling leaves their overall size open, so `fit` sets that after each sweep."""
         layout, steepness = self.magnitudes.layout, objective.steepness(1.0)
-        (mean,) = layout.graph.reduce([steepness / (len(steepness) * layout.graph.devices)])
+        (mean,) = layout.graph.reduce([steepness / (len(steepness) * layout.graph.devices)], seldom=True)
         columns = 1 / jnp.where(steepness > 0, steepness + SPREAD * mean, jnp.where(mean > 0, mean, 1))
         ones, one = jnp.ones_like(columns), jnp.ones_like(mean)
         weight = layout.join(self.weight, *[layout.scaled_where_shared(ones, layout.sharers)] * 2)

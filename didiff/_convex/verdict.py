@@ -65,12 +65,13 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
     own_terms = slope_terms + jnp.abs(bend)
     cones = program.cones if program.is_quadratic else program.cones.without(is_constant(at))
 
-    def beside(floors: Floors) -> Errors:
+    def beside(floors: Floors, seldom: bool = True) -> Errors:
         misses = cones.misses(Pair(-at.c, y), program.mu, Pair(row_terms + floors.c, floors.y))
-        gap, primal, complementarity = program.graph.reduce([misses.gap], [misses.feasibility, misses.complementarity])
         residual = jnp.abs(at.stationarity)
         imbalance = jnp.where(jnp.isfinite(force_terms), relative(residual, force_terms + floors.stationarity), jnp.inf)
-        dual_gap, work, dual = program.graph.reduce([residual * size, own_terms * size], [imbalance])
+        sums = [misses.gap, residual * size, own_terms * size]
+        maxima = [misses.feasibility, misses.complementarity, imbalance]
+        gap, dual_gap, work, primal, complementarity, dual = program.graph.reduce(sums, maxima, seldom)
         gap = jnp.where(jnp.isfinite(work), relative(gap + dual_gap, work + floors.f), jnp.inf)
         return Errors(primal, dual, complementarity, gap)
 
@@ -78,7 +79,7 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
     # unless there are cones, whose test takes more.
     zero = jnp.zeros_like(tol)
     unknown = Errors(*[jnp.full_like(tol, jnp.inf)] * 4)
-    strict = unknown if cones.curved else beside(Floors(zero, zero, zero, zero))
+    strict = unknown if cones.curved else beside(Floors(zero, zero, zero, zero), seldom=False)
     found = when(
         wanted & ~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms, origin, tol)), strict
     )

@@ -5,7 +5,7 @@ from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._loop import apart
 
@@ -75,43 +75,60 @@ def cholesky(matrix: Float[Array, "N n n"], floor: Float[Array, "N n"]) -> Float
     return lax.while_loop(lambda state: state[2], attempt, start)[0]
 
 
-def inverse_root(matrix: Float[Array, "N n n"], floor: Float[Array, "N n"]) -> Float[Array, "N n n"]:
-    """The inverse V of the Cholesky factor, so that V'V inverts the matrix, with pivots held above `floor`.
+def inverse_root(
+    matrix: Float[Array, "#N n n"], floor: Float[Array, "N n"], added: Float[Array, "N n"] | None = None
+) -> Float[Array, "N n n"]:
+    """The inverse V of a Cholesky factor, so that V'V inverts matrix + diag(added), with pivots held above `floor`.
 
-    Multiplying by V costs a tenth of a batched triangular solve.
+    Multiplying by V costs a tenth of a batched triangular solve. See also `is_definite`.
     """
-    n = matrix.shape[-1]
+    n, added = matrix.shape[-1], jnp.zeros_like(floor) if added is None else added
+    count = max(len(matrix), len(floor), len(added))
+    matrix, (floor, added) = (
+        jnp.broadcast_to(matrix, (count, n, n)),
+        (jnp.broadcast_to(v, (count, n)) for v in (floor, added)),
+    )
     if n == 0:
         return matrix
     if n <= 2:
-        return _unrolled_inverse_root(matrix, floor)
-    if n <= UNROLLED and len(matrix) > 1:
-        return apart(partial(_unrolled_inverse_root, floor=floor), matrix)
+        return _unrolled_inverse_root(add_diagonal(matrix, added), floor)
+    if n <= UNROLLED and count > 1:
+        return apart(partial(_unrolled_inverse_root, floor=floor), add_diagonal(matrix, added))
     if n <= ROW_BY_ROW:
-        return _in_portions(_bordered_inverse_root, matrix, floor)
+        return _in_portions(_bordered_inverse_root, matrix, floor, added)
     identity = jnp.broadcast_to(jnp.eye(n, dtype=matrix.dtype), matrix.shape)
-    return lax.linalg.triangular_solve(cholesky(matrix, floor), identity, left_side=True, lower=True)
+    factor = cholesky(add_diagonal(matrix, added), floor)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
-def _in_portions(function: Callable[[Array, Array], Array], matrix: Array, floor: Array) -> Array:
+def is_definite(root: Float[Array, "N n n"]) -> Bool[Array, ""] | bool:
+    """Whether `inverse_root` is known to have met only pivots above the floor. It negates the row of any other."""
+    return root.shape[-1] <= ROW_BY_ROW and jnp.all(diagonal(root) > 0)
+
+
+def _signed_scale(pivot: Array, floor: Array) -> Array:
+    return jnp.where(pivot > floor, 1, -1).astype(pivot.dtype) / jnp.sqrt(jnp.maximum(jnp.abs(pivot), floor))
+
+
+def _in_portions(function: Callable[..., Array], matrix: Array, *vectors: Array) -> Array:
     """A function that passes over its matrices many times, on as many of them at once as stay in the cache."""
     count, portions = len(matrix), matrix.size * matrix.dtype.itemsize // PORTION
     if portions < 4 or count < portions:
-        return function(matrix, floor)
+        return function(matrix, *vectors)
     size = -(-count // portions)
 
     def portion(index: Array, results: Array) -> Array:
         # The last portion is moved back to fit, and so overlaps the one before it.
-        parts = (lax.dynamic_slice_in_dim(array, index * size, size) for array in (matrix, floor))
+        parts = (lax.dynamic_slice_in_dim(array, index * size, size) for array in (matrix, *vectors))
         return lax.dynamic_update_slice_in_dim(results, function(*parts), index * size, 0)
 
     def on_cpu() -> Array:
         return lax.fori_loop(0, -(-count // size), portion, jnp.zeros_like(matrix))
 
-    return lax.platform_dependent(cpu=on_cpu, default=lambda: function(matrix, floor))
+    return lax.platform_dependent(cpu=on_cpu, default=lambda: function(matrix, *vectors))
 
 
-def _bordered_inverse_root(matrix: Array, floor: Array) -> Array:
+def _bordered_inverse_root(matrix: Array, floor: Array, added: Array) -> Array:
     """Row k of V is the unit vector, made orthogonal to the earlier rows in the matrix's inner product."""
     n = matrix.shape[-1]
     columns, done = jnp.arange(n, dtype=jnp.int32)[None], n // 2 if n > HALVED and len(matrix) > 1 else 0
@@ -119,14 +136,13 @@ def _bordered_inverse_root(matrix: Array, floor: Array) -> Array:
     def add_row(k: Array, V: Array) -> Array:
         row = _entry(matrix, k)[:, 0]
         overlaps = matvec(V, row)
-        pivot = _entry(row, k) - _squared_norm(overlaps)
-        scale = lax.rsqrt(jnp.maximum(jnp.abs(pivot), _entry(floor, k)))
-        new = scale * jnp.where(columns == k, 1, -rmatvec(V, overlaps))
+        pivot = _entry(row, k) + _entry(added, k) - _squared_norm(overlaps)
+        new = _signed_scale(pivot, _entry(floor, k)) * jnp.where(columns == k, 1, -rmatvec(V, overlaps))
         return lax.dynamic_update_index_in_dim(V, new, k, 1, allow_negative_indices=False)
 
     if not done:
         return lax.fori_loop(0, n, add_row, jnp.zeros_like(matrix))
-    corner = inverse_root(matrix[:, :done, :done], floor[:, :done])
+    corner = inverse_root(matrix[:, :done, :done], floor[:, :done], added[:, :done])
     return lax.fori_loop(done, n, add_row, jnp.pad(corner, ((0, 0), (0, n - done), (0, n - done))))
 
 
@@ -146,7 +162,7 @@ def _unrolled_inverse_root(matrix: Array, floor: Array) -> Array:
         for j in range(i):
             L[i, j] = (matrix[:, i, j] - sum(L[i, k] * L[j, k] for k in range(j))) * V[j, j]
         pivot = matrix[:, i, i] - sum(L[i, k] ** 2 for k in range(i))
-        V[i, i] = lax.rsqrt(jnp.maximum(jnp.abs(pivot), floor[:, i]))
+        V[i, i] = _signed_scale(pivot, floor[:, i])
         for j in range(i):
             V[i, j] = -V[i, i] * sum(L[i, k] * V[k, j] for k in range(j, i))
     zero = jnp.zeros_like(V[0, 0])

@@ -136,7 +136,7 @@ class ConvexFactor(AbstractLocalFactor):
 def factor_rows(reduced: Reduced, compliance: Float[Array, "N m"], typical: Float[Array, "N m"]) -> ConvexFactor:
     """Eliminate the local rows. `typical` is a size of the diagonal of J M^-1 J' for rows that have none."""
     noise = Tolerances(compliance).pivot_noise * (diagonal(reduced.JJ) + typical)
-    U = inverse_root(add_diagonal(reduced.JJ, compliance + noise), noise / 2)
+    U = inverse_root(reduced.JJ, noise / 2, compliance + noise)
     return ConvexFactor(reduced, U, inner(reduced.CJ, U))
 
 
