@@ -23,7 +23,7 @@ from benchmarks import race, reference, tables, workloads
 from benchmarks.options import check_names
 from benchmarks.traffic import collectives
 
-ROUNDS = 5
+ROUNDS = 11
 EXCHANGES = 200  # in a row, to time one
 MANY = 64, 1024
 BANDWIDTH = 1e9  # bytes a second that the estimate assumes

@@ -14,7 +14,8 @@ FOLDS = 4  # A running sum takes one entry at a time. So a vector is first folde
 WORTH_FOLDING = 64  # entries
 LONG_SUM = 1024  # terms, beyond which a running sum loses digits, and so is taken in two stages
 PARTIAL_SUMS = 256  # that the first stage leaves
-SHORT_MESSAGE = 2**14  # entries from all devices together, up to which each device gets them all and adds them itself
+FEW_DEVICES = 8  # up to which each sends its value straight to every other
+SHORT_MESSAGE = 2**11  # entries, up to which each of these few gets them all and adds them itself
 
 
 @partial(jax.jit, inline=True, static_argnames="seldom")  # so that it is traced once for each shape
@@ -23,7 +24,8 @@ def sums_and_maxima(sums: list[Array], maxima: list[Array], seldom: bool = False
 
     Vectors of one length share their kernels. What is `seldom` run has fewer of these, and slower ones.
     """
-    vectors, results = [*sums, *maxima], {}
+    vectors = [*sums, *maxima]
+    results: dict[int, Array] = {}
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(*vectors, jnp.float32)
     for length in dict.fromkeys(map(len, vectors)):
@@ -72,13 +74,15 @@ def column_sums(terms: Float[Array, "N r"]) -> Float[Array, "1 r"]:
 def from_every_device(value: Array, axis: Any) -> Array:
     """Each device's value, along a new first axis.
 
-    This takes one round of messages. A ring, as in `psum` and `all_gather` on CPUs, takes many, and each can stall.
+    Among a few this takes one round of messages. `psum` and `all_gather` take more on CPUs, and each round can stall.
     """
-    return lax.all_to_all(lax.broadcast(value, [lax.axis_size(axis)]), axis, 0, 0)
+    if (devices := lax.axis_size(axis)) > FEW_DEVICES:
+        return lax.all_gather(value, axis)
+    return lax.all_to_all(lax.broadcast(value, [devices]), axis, 0, 0)
 
 
 def sum_over_devices(value: Array, axis: Any) -> Array:
-    """The same on every device, to the last bit."""
-    if jnp.size(value) * lax.axis_size(axis) > SHORT_MESSAGE or not jnp.size(value):
+    """The sum of all devices' values."""
+    if lax.axis_size(axis) > FEW_DEVICES or not 0 < value.size <= SHORT_MESSAGE:
         return lax.psum(value, axis)
-    return from_every_device(value, axis).sum(0, dtype=jnp.result_type(value))
+    return from_every_device(value, axis).sum(0, dtype=value.dtype)

@@ -16,8 +16,8 @@ UNROLLED = 4
 ROW_BY_ROW = 160
 TINY_PRODUCT = 600  # multiplications in a matrix product, below which a library call costs more than it saves
 TINY_MATRIX = 32  # entries, up to which a product with a vector joins the kernel around it
-PORTION = 2**20  # bytes
-HALVED = 32  # above this size the first half of the rows is built apart, on a quarter of the matrix
+PORTION = 2**18  # bytes, so that matrices and their factors fit the cache of one core
+STAGED = 32  # above this size the first two thirds of the rows are built apart, on less than half of the matrix
 
 
 def matvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N n"], seldom: bool = False) -> Float[Array, "#N m"]:
@@ -131,7 +131,7 @@ def _in_portions(function: Callable[..., Array], matrix: Array, *vectors: Array)
 def _bordered_inverse_root(matrix: Array, floor: Array, added: Array) -> Array:
     """Row k of V is the unit vector, made orthogonal to the earlier rows in the matrix's inner product."""
     n = matrix.shape[-1]
-    columns, done = jnp.arange(n, dtype=jnp.int32)[None], n // 2 if n > HALVED and len(matrix) > 1 else 0
+    columns, done = jnp.arange(n, dtype=jnp.int32)[None], 2 * n // 3 if n > STAGED and len(matrix) > 1 else 0
 
     def add_row(k: Array, V: Array) -> Array:
         row = _entry(matrix, k)[:, 0]

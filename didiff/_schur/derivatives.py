@@ -43,7 +43,7 @@ class Derivatives(eqx.Module):
 
     def map(self, function: Callable[[Array], Array]) -> "Derivatives":
         """With a function applied to all blocks' matrices alike."""
-        return Derivatives(*map(function, (self.hessian, self.local, self.coupling)), self.tiled)
+        return Derivatives(function(self.hessian), function(self.local), function(self.coupling), self.tiled)
 
     def hvp(self, x: Float[Array, "N n"], seldom: bool = False) -> Float[Array, "N n"]:
         """The Hessian times x."""

@@ -14,6 +14,7 @@ import didiff as dd
 from benchmarks import workloads
 from benchmarks.distributed import on_mesh
 from benchmarks.traffic import collectives
+from didiff._problem import reductions
 
 from . import paper
 from .systems import both_ways, random_system
@@ -56,9 +57,25 @@ def test_sharded_inputs_give_the_one_device_answer_and_are_not_gathered(chain, d
 
     # Every message is a few scalars or boundary terms of each device, or at the end a vector over the 47 coupling rows.
     sent = collectives(compiled.as_text())
-    assert {one.kind for one in sent} == {"all-reduce", "all-gather", *["collective-permute"] * bool(coupling)}
+    assert {one.kind for one in sent} == {"all-reduce", "all-to-all", *["collective-permute"] * bool(coupling)}
     for one in sent:
-        assert all(shape == (47,) or np.prod(shape) <= 6 * devices for shape in one.shapes), one
+        assert all(shape in ((47,), (1, 47)) or np.prod(shape) <= 6 * devices for shape in one.shapes), one
+
+
+@pytest.mark.parametrize(
+    ("few", "size", "kinds"),
+    [(4, 3, {"all-to-all"}), (4, 5000, {"all-to-all", "all-reduce"}), (3, 3, {"all-gather", "all-reduce"})],
+)
+def test_only_short_sums_among_few_devices_go_straight_to_each(monkeypatch, few, size, kinds):
+    monkeypatch.setattr(reductions, "FEW_DEVICES", few)
+    values = np.random.default_rng(0).normal(size=(4, size))
+
+    def exchanged(own):
+        return reductions.sum_over_devices(own, "blocks"), reductions.from_every_device(own[0], "blocks")[None]
+
+    compiled = jax.jit(jax.shard_map(exchanged, mesh=line(4), in_specs=P("blocks"), out_specs=P("blocks")))
+    assert_same(compiled(values), (np.tile(values.sum(0), (4, 1)), np.tile(values, (4, 1, 1))), 1e-14)
+    assert {one.kind for one in collectives(compiled.lower(values).compile().as_text())} == kinds
 
 
 @pytest.fixture

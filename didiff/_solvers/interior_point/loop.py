@@ -44,7 +44,8 @@ def optimise(
         matrix = _matrix(program, state, at, residuals)
         state = _factored(state, matrix, Regularisation.of(program, state, residuals), constants, needed=~reusable)
         state = state._replace(jacobian=None if state.jacobian is None else at.jacobian)
-        system = KKTSystem(*restored(state.factors, (matrix.jacobian, constants)), matrix)
+        elimination, border, stiffness = restored(state.factors, (matrix.jacobian, constants))
+        system = KKTSystem(elimination, border, stiffness, matrix)
         direction = path.direction(program, state, at, residuals, system)
         result = refute(program, state, at, residuals, direction, system)
 
