@@ -67,10 +67,11 @@ class ConvexOptimum(AbstractOptimum):
     def system(self, coupling: AbstractCoupling | None) -> KKTSystem:
         frames, divisor = self.program.frames, self._divisor(self._halves(self.u).y)
         jacobian, compliance = frames.jacobian(self.jacobian), jnp.where(self.active, self.gap / divisor / divisor, 0)
-        elimination, border, stiffness = restored(self.factors, (jacobian, self.constants))
+        elimination, border, _ = restored(self.factors, (jacobian, self.constants))
         matrix = Matrix(jacobian, frames.active(self.active), frames.compliance(compliance), self.units)
         elimination = elimination if coupling is None else elimination.through(coupling)
-        return KKTSystem(elimination, border, stiffness, matrix)
+        # Since the factoring, a fixed variable's multiplier may have gone to its other bound, and its stiffness too.
+        return KKTSystem(elimination, border, matrix.stiffness, matrix)
 
     def moved(self, u: Vector) -> "ConvexOptimum":
         return replace(self, u=u, jacobian=self.program.model.jacobian(self.point(u)))

@@ -17,6 +17,7 @@ from .state import Flag, Iterate, Residuals, Result, State
 
 DIVERGING = 1e2  # multipliers or variables of so many units hint that there is no solution
 HINDERED = 0.5  # so does a step that leaves the cones within this share of its length
+RUN_OFF = 1e6  # units, which are a hint even while the steps go well
 PASSES = 5  # of purifying, each of which gains about as many digits as the iterate has run off
 
 
@@ -45,7 +46,7 @@ def refute(
     extent = jnp.maximum(residuals.price, residuals.outgrown)
     suspect = state.is_running & ~state.is_polishing & (extent > DIVERGING)
     if program.cones.curved:  # A check then costs as much as a step, so while the steps go well it must be surer.
-        suspect &= (direction.reach < HINDERED) | (extent > DIVERGING**3)
+        suspect &= (direction.reach < HINDERED) | (extent > RUN_OFF)
     infeasible, descends = when(suspect, check, (jnp.array(False), jnp.array(False)))
     status = select(infeasible, Status.infeasible, old.status)
     return old._replace(done=old.done | infeasible, has_ray=old.has_ray | descends, status=status)
