@@ -1,7 +1,5 @@
 """Checks that the user's functions are convex and smooth. They look at a few points, and so prove nothing."""
 
-from collections.abc import Sequence
-from itertools import starmap, zip_longest
 from typing import NamedTuple
 
 import jax
@@ -11,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._loop import anywhere, select, while_loop
 from .._schur.batched import add_diagonal, diagonal, einsum, inner, inverse_root, is_definite
+from .._schur.convex_factor import Reduced
 from .._schur.derivatives import Derivatives
 from .._tolerances import Tolerances
 from .functions import Smooth
@@ -27,20 +26,21 @@ BESIDE = 256  # rounding errors: how near to a corner a solution may be
 JUMP = 0.2  # the share of that change which must be left for a corner. A tie takes the mean slope, and so half.
 
 
-def is_concave(jacobian: Jacobian, noise: Primal, constants: Sequence[Constants] = ()) -> Bool[Array, ""]:
+def is_concave(jacobian: Jacobian, noise: Primal, constants: Constants | None = None) -> Bool[Array, ""]:
     """Whether some block's Hessian has a negative direction that rounding, or this much `noise`, cannot explain."""
     layout = jacobian.layout
-    pivots = join(list(starmap(_pivots, zip_longest(jacobian.families, layout.blocks(noise), constants))))
+    reduced = [None] * len(layout.sizes) if constants is None else [family.reduced for family in constants.families]
+    pivots = join([_pivots(*family) for family in zip(jacobian.families, layout.blocks(noise), reduced, strict=True)])
     if jacobian.border is not None:
         pivots = join([pivots, shifted_pivots(_on_shared(jacobian, noise), noise[None, layout.own :])])
     return layout.graph.max(-pivots) > 0
 
 
-def _pivots(derivatives: Derivatives, noise: Float[Array, "N n"], known: Constants | None) -> Float[Array, "#N n"]:
+def _pivots(derivatives: Derivatives, noise: Float[Array, "N n"], reduced: Reduced | None) -> Float[Array, "#N n"]:
     """A Hessian that has been factored already, with no pivot in doubt, is not factored again."""
-    if known is None or known.reduced is None or derivatives.hessian.ndim == 2:
+    if reduced is None or derivatives.hessian.ndim == 2:
         return shifted_pivots(derivatives, noise)
-    in_doubt = anywhere(jnp.logical_not(is_definite(known.reduced.root)))
+    in_doubt = anywhere(jnp.logical_not(is_definite(reduced.root)))
     return lax.cond(in_doubt, lambda: shifted_pivots(derivatives, noise), lambda: jnp.ones_like(derivatives.curvature))
 
 

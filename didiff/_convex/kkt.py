@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
+from .._schur.batched import rsqrt
 from .._schur.border import BorderFactor
 from .._schur.convex_factor import FoldedFactor, Reduced, Wide, factor_rows, fold, reduce, should_fold
 from .._schur.coupling.base import AbstractCoupling
@@ -28,7 +28,7 @@ from .model import ConvexModel, Point
 from .scaling import Units
 
 
-class Constants(eqx.Module):
+class FamilyConstants(eqx.Module):
     """What never changes in one family's factors.
 
     Attributes:
@@ -42,10 +42,17 @@ class Constants(eqx.Module):
     diagonal: bool = eqx.field(static=True)
 
 
-def constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> tuple[Constants, ...]:
+class Constants(eqx.Module):
+    """Those of each family, and if all are `reduced`, the `sizes` of the coupling rows, which saves an exchange."""
+
+    families: tuple[FamilyConstants, ...]
+    sizes: Array | None
+
+
+def constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> Constants:
     layout = model.layout
 
-    def constants(index: int, typical: Array) -> Constants:
+    def constants(index: int, typical: Array) -> FamilyConstants:
         family, derivatives = model.families[index], jacobian.families[index]
         uniform = layout.graph.is_uniform(index)
         bounded = family.lower is not None or family.upper is not None
@@ -53,9 +60,12 @@ def constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> tu
         varies = diagonal or _folds(layout, index)
         reduced = None if varies else reduce(derivatives, None, typical, uniform)
         wide = isinstance(family, Quadratic) and uniform and derivatives.hessian.ndim == 2
-        return Constants(reduced, Wide.of(derivatives) if wide and len(derivatives.coupling) > 1 else None, diagonal)
+        wide = wide and len(derivatives.coupling) > 1
+        return FamilyConstants(reduced, Wide.of(derivatives) if wide else None, diagonal)
 
-    return tuple(constants(*pair) for pair in enumerate(layout.blocks(units.curvature)))
+    families = tuple(constants(*pair) for pair in enumerate(layout.blocks(units.curvature)))
+    sizes = [family.reduced.sizes for family in families if family.reduced is not None]
+    return Constants(families, layout.graph.scatter(sizes) if len(sizes) == len(families) else None)
 
 
 def _folds(layout: Layout, family: int) -> bool:
@@ -108,7 +118,7 @@ def factor(
     matrix: Matrix,
     damping: Array,
     proximal: Primal | None,
-    constants: tuple[Constants, ...],
+    constants: Constants,
     coupling: AbstractCoupling,
 ) -> Factors:
     """Factor the matrix, with `damping` units of compliance added to its rows and `proximal` to its curvature."""
@@ -124,7 +134,7 @@ def factor(
     added, typical = layout.blocks(stiffness), layout.blocks(curvature)
 
     def local_factor(index: int) -> AbstractLocalFactor:
-        derivatives, known, (_, eq, _) = matrix.jacobian.families[index], constants[index], layout.sizes[index]
+        derivatives, known, (_, eq, _) = matrix.jacobian.families[index], constants.families[index], layout.sizes[index]
         rows, row_units, uniform = local[index], local_units[index], layout.graph.is_uniform(index)
         diagonal = added[index] if known.diagonal else None
         if not _folds(layout, index):
@@ -135,8 +145,8 @@ def factor(
         rest = factor_rows(reduce(derivatives, diagonal, typical[index], uniform), rows[:, :eq], row_units[:, :eq])
         return FoldedFactor(rest, G, weights)
 
-    blocks = [local_factor(index) for index in range(len(constants))]
-    elimination = eliminate(layout.graph, blocks, CouplingRows(coupled, coupled_units), coupling)
+    blocks = [local_factor(index) for index in range(len(layout.sizes))]
+    elimination = eliminate(layout.graph, blocks, CouplingRows(coupled, coupled_units, sizes=constants.sizes), coupling)
     if (border := matrix.jacobian.border) is None:
         return Factors(elimination, None, bounds)
     mixed = jnp.zeros((layout.shared, layout.own), stiffness.dtype) if border.mixed is None else border.mixed
@@ -211,7 +221,7 @@ class KKTSystem(AbstractSystem):
         layout = jacobian.layout.seldom_run
         typical = layout.join(layout.split(units.compliance)[0], 1 / curvature, 1 / curvature)
         diagonal = jnp.where(active, typical / self.pressure + compliance, units.compliance)
-        scale = lax.rsqrt(join([curvature * self.pressure, diagonal], fused=True))
+        scale = rsqrt(join([curvature * self.pressure, diagonal], fused=True))
         return scale, scale
 
     def _halves(self, u: Vector) -> Point:

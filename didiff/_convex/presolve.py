@@ -38,7 +38,7 @@ class Presolved(eqx.Module):
     jacobian: Jacobian
     units: Units
     proximal: Primal | None
-    constants: tuple[Constants, ...]
+    constants: Constants
     fault: Status
 
 

@@ -5,7 +5,7 @@ taken in these, and the user's matrices never need to be rescaled. No unit grows
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -87,18 +87,24 @@ class Units(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """For each variable the size of the objective's slope, its curvature, and the most that the bounds let it be."""
+    """For each variable the size of the objective's slope, its curvature, and the most that the bounds let it be.
+
+    Attributes:
+        priced: the share of the variables that have a slope or curvature.
+    """
 
     slope: Primal
     curvature: Primal
     largest: Primal
+    priced: Float[Array, ""]
 
     @classmethod
     def of(cls, layout: Layout, gradient: Primal, curvature: Primal, lower: Primal, upper: Primal) -> "Objective":
         """A variable that is fixed at zero, as padding is, has no part in it."""
         largest = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
         slope, curvature = (jnp.where(largest > 0, part, 0) for part in (jnp.abs(gradient), jnp.maximum(curvature, 0)))
-        return cls(layout.per_block(slope), layout.per_block(curvature), largest)
+        priced = layout.graph.mean((slope + curvature > 0).astype(slope.dtype))
+        return cls(layout.per_block(slope), layout.per_block(curvature), largest, priced)
 
     def steepness(self, f: Array | float) -> Primal:
         """One over the distance in which each variable changes the objective by f."""
@@ -135,8 +141,7 @@ class Equilibration(NamedTuple):
         shares = self.magnitudes.vjp(jnp.where(self.used, terms_per_unit / layout.split(units.c)[0], 0))
         by_rows = jnp.where(shares > 0, self.in_column / shares, jnp.inf)
         # f is a mean over all variables, so where few have a cost, each of these stands for more than f.
-        priced = layout.graph.mean((objective.slope + objective.curvature > 0).astype(shares.dtype))
-        by_objective = 1 / objective.steepness(units.f / jnp.where(priced > 0, priced, 1))
+        by_objective = 1 / objective.steepness(units.f / jnp.where(objective.priced > 0, objective.priced, 1))
         columns = jnp.where(shares > 0, jnp.minimum(by_rows, EXCESS * by_objective), by_objective)
         columns = jnp.where(jnp.isfinite(columns) & (columns > 0), columns, units.x)
         capped = jnp.minimum(columns, objective.largest)
@@ -166,9 +171,17 @@ class Equilibration(NamedTuple):
 
 def fitted_to_point(units: Units, objective: Objective, x: Primal, graph: Graph, most: float = jnp.inf) -> Units:
     """The same proportions, at the overall size of a point. No variable counts for more than `most` of its units."""
-    size, *energies = _means(
-        graph, [jnp.minimum(jnp.abs(x) * units.ratios.gradient * (1 / units.size), most), *_energies(units, objective)]
-    )
+    return fitted_to_totals(units, graph.reduce(point_sizes(units, objective, x, most)), graph)
+
+
+def point_sizes(units: Units, objective: Objective, x: Primal, most: float = jnp.inf) -> list[Primal]:
+    """What that fit sums, for a caller that has other sums to take at the same time."""
+    return [jnp.minimum(jnp.abs(x) * units.ratios.gradient * (1 / units.size), most), *_energies(units, objective)]
+
+
+def fitted_to_totals(units: Units, totals: Sequence[Array], graph: Graph) -> Units:
+    """The fit, from the sums of the `point_sizes`."""
+    size, *energies = (total / (len(units.columns) * graph.devices) for total in totals)
     return _resized(units, jnp.maximum(size, SHRINK), *energies)
 
 
@@ -193,10 +206,6 @@ def _resized(units: Units, factor: Array, linear: Array, quadratic: Array) -> Un
     f = factor * (linear + factor * quadratic)
     usable = jnp.isfinite(f + factor)
     return units._replace(size=units.size * jnp.where(usable, factor, 1), f=jnp.where(usable & (f > 0), f, units.f))
-
-
-def _means(graph: Graph, vectors: list[Array]) -> list[Array]:
-    return [total / (len(vectors[0]) * graph.devices) for total in graph.reduce(vectors)]
 
 
 def _logarithm(array: Array) -> tuple[Array, Array]:

@@ -64,7 +64,7 @@ class Tightest(NamedTuple):
 
         bound = lax.stop_gradient(jnp.stack([part.max(0) for part in parts if part.size]).max(0))
         undefined = total([jnp.isnan(part).astype(part.dtype) for part in parts]) > 0
-        bound = jnp.where(undefined, jnp.nan, graph.everyones(bound).max(0))
+        bound = jnp.where(undefined, jnp.nan, graph.largest(bound))
         ties = [((part == bound[None]) & jnp.isfinite(part)) if part.size else part for part in parts]
         count = jnp.maximum(total([tie.astype(bound.dtype) for tie in ties]), 1)
         shares = [tie.astype(bound.dtype) / count[None] if tie.size else tie for tie in ties]

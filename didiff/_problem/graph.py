@@ -186,6 +186,10 @@ class Graph:
 
     def scatter(self, terms: Sequence[Float[Array, "#N r"]]) -> Float[Array, " rows"]:
         """The sum of all blocks' terms in each coupling row: the transpose of `gather`."""
+        return self.sum_cut(self.scatter_here(terms))
+
+    def scatter_here(self, terms: Sequence[Float[Array, "#N r"]]) -> Float[Array, " rows"]:
+        """This device's part in that sum."""
         total = jnp.zeros(self.size, terms[0].dtype)
         if not self.size:
             return total
@@ -201,7 +205,7 @@ class Graph:
                     total += flat.at[source].get(mode="fill", fill_value=0, wrap_negative_indices=False)
             else:
                 total = total.at[self.local_rows(family)].add(term, mode="drop")
-        return self.sum_cut(total)
+        return total
 
     def everyones(self, value: Array) -> Array:
         """Each device's value, along a new first axis."""
@@ -211,13 +215,23 @@ class Graph:
         """The sum over devices."""
         return value if self.axis is None else sum_over_devices(jnp.asarray(value), self.axis)
 
+    def largest(self, value: Array) -> Array:
+        """The maximum over devices."""
+        return value if self.axis is None else self.everyones(value).max(0)
+
     def sum_cut(self, vector: Float[Array, " rows"]) -> Float[Array, " rows"]:
         """The vector with the rows that are cut summed over devices."""
-        if not self.own:
-            return self.sum(vector)
         if self.own == self.size:
             return vector
+        if not self.own:
+            return self.sum(vector)
         return lax.dynamic_update_slice(vector, self.sum(vector[self.own :]), [self.own])
+
+    def part_of(self, vector: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        """An inverse of `sum_cut`: only the first device keeps the rows that are cut."""
+        if self.axis is None:
+            return vector
+        return jnp.where((jnp.arange(self.size) < self.own) | (lax.axis_index(self.axis) == 0), vector, 0)
 
     def total(self, values: Array) -> Array:
         """The sum over the last axis on all devices. A row that is cut counts once for each device."""
@@ -235,8 +249,7 @@ class Graph:
         """The largest entry on all devices, at least zero, with NaN counted as infinite."""
         # XLA would split a lone maximum into four kernels.
         size, largest = sums_and_maxima([jnp.abs(values)], [values], seldom=True)
-        largest = infinite_where_nan(size, largest)
-        return largest if self.axis is None else self.everyones(largest).max(0)
+        return self.largest(infinite_where_nan(size, largest))
 
     def reduce(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), seldom: bool = False) -> list[Array]:
         """The `total` of some vectors and then the `max` of others, in one exchange. Flags count as zero or one.

@@ -135,8 +135,8 @@ def factor(linear: Linear, a: Rows, b: Rows, softness: Array | float, coupling: 
     # Singular blocks make the diagonal huge and blocks at their bounds make it zero. The smaller guess is the safer.
     norms, diagonal = linear.row_norms() ** 2, graph.scatter([block.terms()[1] for block in blocks])
     typical = jnp.where(diagonal > 0, jnp.minimum(diagonal, norms), norms)
-    elimination = eliminate(graph, blocks, CouplingRows(b + a * softness * typical, typical, a), coupling)
-    return RootSystem(elimination, linear.families, a, b)
+    rows = CouplingRows(b + a * softness * typical, typical, a, sizes=diagonal)
+    return RootSystem(eliminate(graph, blocks, rows, coupling), linear.families, a, b)
 
 
 class RootOptimum(AbstractOptimum):

@@ -84,10 +84,8 @@ def inverse_root(
     """
     n, added = matrix.shape[-1], jnp.zeros_like(floor) if added is None else added
     count = max(len(matrix), len(floor), len(added))
-    matrix, (floor, added) = (
-        jnp.broadcast_to(matrix, (count, n, n)),
-        (jnp.broadcast_to(v, (count, n)) for v in (floor, added)),
-    )
+    matrix = jnp.broadcast_to(matrix, (count, n, n))
+    floor, added = jnp.broadcast_to(floor, (count, n)), jnp.broadcast_to(added, (count, n))
     if n == 0:
         return matrix
     if n <= 2:
@@ -106,8 +104,14 @@ def is_definite(root: Float[Array, "N n n"]) -> Bool[Array, ""] | bool:
     return root.shape[-1] <= ROW_BY_ROW and jnp.all(diagonal(root) > 0)
 
 
+def rsqrt(values: Array) -> Array:
+    """One over the square root. `1 / sqrt` would become `lax.rsqrt`, which a CPU takes one entry at a time."""
+    return jnp.sqrt(1 / values)
+
+
 def _signed_scale(pivot: Array, floor: Array) -> Array:
-    return jnp.where(pivot > floor, 1, -1).astype(pivot.dtype) / jnp.sqrt(jnp.maximum(jnp.abs(pivot), floor))
+    scale = rsqrt(jnp.maximum(jnp.abs(pivot), floor))
+    return jnp.where(pivot > floor, scale, -scale)
 
 
 def _in_portions(function: Callable[..., Array], matrix: Array, *vectors: Array) -> Array:

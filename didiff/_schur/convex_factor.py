@@ -38,6 +38,11 @@ class Reduced(eqx.Module):
     tiled: Tiled
     summed: bool = eqx.field(static=True)
 
+    @property
+    def sizes(self) -> Float[Array, "#N r"]:
+        """The diagonal of the blocks' terms in the coupling matrix, before the local rows cancel some of it."""
+        return diagonal(self.CC)
+
 
 class Wide(NamedTuple):
     """A family's constant coupling Jacobians side by side."""
@@ -116,7 +121,7 @@ class ConvexFactor(AbstractLocalFactor):
     def terms(self) -> tuple[Array, Array]:
         Zt, CC = self.Zt, self.reduced.CC
         ZZ = _total(Zt, Zt, len(Zt)) if self.reduced.summed else inner(Zt, Zt)
-        return CC - ZZ, jnp.broadcast_to(diagonal(CC), ZZ.shape[:2])
+        return CC - ZZ, jnp.broadcast_to(self.reduced.sizes, ZZ.shape[:2])
 
     def condense(self, rhs: tuple[Array, Array], transpose: bool) -> tuple[tuple[Array, Array], Array]:
         (force, target), root = rhs, self.reduced.root

@@ -17,11 +17,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._problem.graph import Graph
 from .._tolerances import Tolerances
+from .batched import rsqrt
 from .coupling.banded import Banded
 from .coupling.base import AbstractCoupling, CouplingSystem
 from .coupling.dense import Dense
@@ -45,11 +45,17 @@ class AbstractLocalFactor(eqx.Module):
 
 
 class CouplingRows(eqx.Module):
-    """The weights of the coupling rows, and a typical size of the diagonal of S for rows that have none."""
+    """The weights of the coupling rows, and a typical size of the diagonal of S for rows that have none.
+
+    Attributes:
+        a: None is one, and promises that S is symmetric.
+        sizes: the sum of the sizes that the blocks' `terms` give, if it is known already.
+    """
 
     b: Float[Array, " rows"]
     typical: Float[Array, " rows"]
-    a: Float[Array, " rows"] | None = None  # None is one, and promises that S is symmetric.
+    a: Float[Array, " rows"] | None = None
+    sizes: Float[Array, " rows"] | None = None
 
 
 class Elimination(eqx.Module):
@@ -67,9 +73,9 @@ class Elimination(eqx.Module):
         work, terms = zip(*(f.condense(r, transpose) for f, r in zip(self.blocks, local, strict=True)), strict=True)
         a = 1.0 if self.rows.a is None else self.rows.a
         before, after = (1.0, a) if transpose else (a, 1.0)
-        y = before * self.graph.scatter(terms) - rhs
+        y = before * self.graph.scatter_here(terms) - self.graph.part_of(rhs)
         if self.graph.size:
-            y = self.scale * self.coupling.solve(self.state, self.scale * y, transpose)
+            y = self.scale * self.coupling.solve_sum(self.state, self.graph, self.scale * y, transpose)
         shares = self.graph.gather(after * y)
         return [f.expand(w, share, transpose) for f, w, share in zip(self.blocks, work, shares, strict=True)], y
 
@@ -88,8 +94,8 @@ def eliminate(
         coupling = Substructures(coupling)
     terms, sizes = zip(*(block.terms() for block in blocks), strict=True)
     a = 1.0 if rows.a is None else rows.a
-    size = a * (graph.scatter(sizes) + rows.typical)
-    scale = lax.rsqrt(size + rows.b)
+    size = a * ((graph.scatter(sizes) if rows.sizes is None else rows.sizes) + rows.typical)
+    scale = rsqrt(size + rows.b)
     scaled = tuple(
         left[:, :, None] * term * right[:, None, :]
         for left, term, right in zip(graph.gather(a * scale), terms, graph.gather(scale), strict=True)

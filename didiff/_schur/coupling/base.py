@@ -45,6 +45,10 @@ class AbstractCoupling(eqx.Module):
     def solve(self, state: Any, rhs: Float[Array, " rows"], transpose: bool) -> Float[Array, " rows"]:
         """Solve S y = rhs or S'y = rhs, with the `state` from `factor`. The caller refines and checks the result."""
 
+    def solve_sum(self, state: Any, graph: Graph, part: Float[Array, " rows"], transpose: bool) -> Array:
+        """As `solve`, if each device has only its part of the right-hand side in the rows that are cut."""
+        return self.solve(state, graph.sum_cut(part), transpose)
+
     @property
     def truncated(self) -> bool:
         """Whether the user asked for an approximation, which is then neither refined nor checked."""

@@ -74,15 +74,17 @@ class Substructures(AbstractCoupling):
         return _Factors(inner, responses, Dense().factor_matrix(matrix, True), graph)
 
     def solve(self, state: _Factors, rhs: Array, transpose: bool) -> Array:
-        graph = state.graph
-        own, cut = jnp.split(rhs, [graph.own])
+        return self.solve_sum(state, state.graph, state.graph.part_of(rhs), transpose)
+
+    def solve_sum(self, state: _Factors, graph: Graph, part: Array, transpose: bool) -> Array:
+        own, cut = jnp.split(part, [graph.own])
         y = self.inner.solve(state.inner, own, transpose)
         if state.cut is None:
             return y
-        touched = _plan(graph).touched
-        parts = graph.everyones(einsum("in,n->i", state.responses, own))
-        on_cut = Dense().solve(state.cut, cut.at[touched].add(-parts, mode="drop"), transpose)
-        return jnp.concatenate([y - einsum("in,i->n", state.responses, take(on_cut, graph.on_device(touched))), on_cut])
+        touched = graph.on_device(_plan(graph).touched)
+        condensed = cut.at[touched].add(-einsum("in,n->i", state.responses, own), mode="drop")
+        on_cut = Dense().solve(state.cut, graph.sum(condensed), transpose)
+        return jnp.concatenate([y - einsum("in,i->n", state.responses, take(on_cut, touched)), on_cut])
 
 
 def touched_cuts(graph: Graph) -> Int[np.ndarray, "devices border"]:

@@ -181,4 +181,4 @@ class Window(eqx.Module):
     def norms(self, *vectors: Near) -> Array:
         """The largest entry of each vector, in one maximum over devices, with NaN counted as infinite."""
         sizes = jnp.stack([jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)).max() for vector in vectors])
-        return self.system.graph.everyones(sizes).max(0)
+        return self.system.graph.largest(sizes)

@@ -7,10 +7,12 @@ from ..._convex import verdict
 from ..._convex.curved import Curved
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
+from ..._convex.scaling import point_sizes
 from ..._loop import select, when
 from ..._solution import Status, first_status
 from ..._tolerances import Tolerances
 from .path import within_reach
+from .rescaling import objective_at
 from .state import Flag, Phase, Residuals, Result, State
 
 IMPROVING = 0.7  # a residual that falls by this factor shows progress
@@ -32,13 +34,13 @@ def measure(presolved: Presolved, program: Program, state: State, at: Linearisat
     sums = [jnp.where(interior, term, 0) for term in (jnp.abs(products), products, cones.per_degree(units.weight))]
     dual = program.layout.per_block(jnp.abs(at.stationarity)) * units.x
     maxima = [primal, prices * units.ratios.per_y, dual, jnp.abs(at.point.x) * presolved.units.ratios.gradient]
-    gap, excess, weight, primal, price, dual, outgrown = graph.reduce(sums, maxima)
+    sizes = point_sizes(units, objective_at(program, state, at), at.point.x) if program.is_quadratic else []
+    *sizes, gap, excess, weight, primal, price, dual, outgrown = graph.reduce([*sizes, *sums], maxima)
     weight = jnp.maximum(weight, 1)
     gap = gap / weight / jnp.where(mu > 0, jnp.minimum(mu, units.f), units.f)
     price, outgrown = price * units.size / units.f, outgrown / presolved.units.size
-    return state._replace(active=active), Residuals(
-        primal, dual / units.f, price, outgrown, gap, excess / weight, weight
-    )
+    residuals = Residuals(primal, dual / units.f, price, outgrown, gap, excess / weight, weight, sizes)
+    return state._replace(active=active), residuals
 
 
 def _cone_residual(cone: Curved, miss: Array, y: Array, polishing: Flag) -> Array:

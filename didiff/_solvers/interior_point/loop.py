@@ -96,7 +96,7 @@ def _with_blanks(presolved: Presolved, state: State, constants: PyTree) -> State
     def computed(program: Program, jacobian: Jacobian, state: State, constants: PyTree) -> PyTree:
         program, state = _framed(program, state)
         matrix = Matrix(program.frames.jacobian(jacobian), state.active, state.iterate.s, state.units)
-        added = Regularisation.of(program, state, Residuals(*[state.units.f] * len(Residuals._fields)))
+        added = Regularisation.of(program, state, Residuals._make([state.units.f] * len(Residuals._fields)))
         return state.curved, _factor(matrix, *added, constants)
 
     shapes = jax.eval_shape(computed, presolved.program, presolved.jacobian, state, constants)

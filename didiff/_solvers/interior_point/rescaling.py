@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from ..._convex.program import Linearisation, Program
-from ..._convex.scaling import NEARBY, Equilibration, Objective, Units, fitted_to_point
+from ..._convex.scaling import NEARBY, Equilibration, Objective, Units, fitted_to_point, fitted_to_totals
 from ..._loop import select
 from ..._tolerances import Tolerances
 from .line_search import adapted
@@ -29,7 +29,7 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
     # the derivative needs factors in the units of the solution.
     follows = on_path if program.is_quadratic else on_path | (state.is_running & state.has_solved_for_face)
     moved = jnp.where(state.steps == 0, state.warm & state.is_running, follows)
-    units = select(moved, _refitted(program, state, at), state.units)
+    units = select(moved, _refitted(program, state, at, residuals), state.units)
     units = units._replace(balance=jnp.where(state.is_running, _balance(program, state, residuals), units.balance))
     if not program.is_quadratic:
         # Here the errors along the path say nothing of the factors. But the curvature of a narrow bend, which raises
@@ -50,13 +50,18 @@ def rescale(program: Program, state: State, at: Linearisation, residuals: Residu
     )
 
 
-def _refitted(program: Program, state: State, at: Linearisation) -> Units:
+def objective_at(program: Program, state: State, at: Linearisation) -> Objective:
+    """The slope at this point, and the curvature that a step from it meets."""
+    added = 0 if state.proximal is None else jnp.where(state.is_polishing, 0, state.proximal.curvature)
+    return Objective.of(program.layout, at.gradient, at.jacobian.curvature + added, *program.model.box())
+
+
+def _refitted(program: Program, state: State, at: Linearisation, residuals: Residuals) -> Units:
     """Units at the size of this point. The proportions of a nonlinear problem change with the point too."""
     units = state.units
-    added = 0 if state.proximal is None else jnp.where(state.is_polishing, 0, state.proximal.curvature)
-    objective = Objective.of(program.layout, at.gradient, at.jacobian.curvature + added, *program.model.box())
     if program.is_quadratic:
-        return fitted_to_point(units, objective, at.point.x, program.graph)
+        return fitted_to_totals(units, residuals.sizes, program.graph)
+    objective = objective_at(program, state, at)
     scaling = Equilibration.of(
         at.jacobian, program.cones.members & ((-at.c < NEARBY * units.c) | program.cones.in_curved), at.point.x
     )

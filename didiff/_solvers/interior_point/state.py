@@ -1,5 +1,6 @@
 """What the loop carries from one iteration to the next."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -48,6 +49,7 @@ class Residuals(NamedTuple):
     Attributes:
         excess: the mean of slack times multiplier less the smoothing, with its sign and not in units.
         weight: of all constraints in those means, and at least one.
+        sizes: the sums to which a quadratic problem's units are next fitted.
     """
 
     primal: Scalar
@@ -57,6 +59,7 @@ class Residuals(NamedTuple):
     gap: Scalar
     excess: Scalar
     weight: Scalar
+    sizes: Sequence[Scalar]
 
     @property
     def equations(self) -> Scalar:
