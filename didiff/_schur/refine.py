@@ -89,6 +89,7 @@ class _Pass(NamedTuple):
     image: Vector  # of the direction under the operator, with norm one
     norm: Array  # of the residual
     change: Array  # the norm of the last image
+    move: Array  # the norm of the last direction
     size: Array  # the norm of the solution
     passes: Array
     idle: Array
@@ -120,11 +121,11 @@ def _iterate(system: _Scaled, target: Array, passes: Array, plain: Array) -> _Pa
         solution, residual = state.solution + step * direction, state.residual - step * image
         norm, size = map(jnp.sqrt, graph.reduce([residual**2, solution**2]))
         idle = jnp.where(whole | (norm < PROGRESS * state.norm), 0, state.idle + jnp.where(real, 1, PATIENCE))
-        change = jnp.sqrt(squares)
-        return _Pass(solution, residual, keep * direction, keep * image, norm, change, size, state.passes + 1, idle)
+        norms = norm, jnp.sqrt(squares), jnp.sqrt(extent), size
+        return _Pass(solution, residual, keep * direction, keep * image, *norms, state.passes + 1, idle)
 
     zeros, unknown = jnp.zeros_like(rhs), jnp.full_like(target, jnp.inf)
-    first = _Pass(zeros, rhs, zeros, zeros, unknown, unknown, unknown, passes=jnp.array(0), idle=jnp.array(0))
+    first = _Pass(zeros, rhs, zeros, zeros, unknown, unknown, unknown, unknown, jnp.array(0), jnp.array(0))
     return while_loop(unfinished, improve, first, target)
 
 
@@ -139,7 +140,8 @@ def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
     """Solve, and if that fails, take out the part of the right-hand side that is out of range and solve again.
 
     Plain passes remove all that is in range. What they then leave unchanged belongs to singular values far below the
-    regularisation. The second probe takes out the rounding error of the first.
+    regularisation, provided that they do move, along a direction that the true operator takes to nothing. Otherwise
+    the factors are to blame. The second probe takes out the rounding error of the first.
     """
     small, size, finished = Tolerances(system.rhs), jnp.sqrt(system.graph.dot(system.rhs, system.rhs)), 4
 
@@ -147,7 +149,7 @@ def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
         probing = (last.stage == 1) | (last.stage == 2)
         passes = jnp.where(probing, PROBING, MAX_PASSES)
         end = _iterate(system._replace(rhs=last.rhs), small.exact * size, passes, probing)
-        stuck = probing & (end.change < small.unmoved * end.norm)
+        stuck = probing & (end.change < small.unmoved * jnp.minimum(end.norm, end.move))
         # The residual is updated, not recomputed, so it does not show the rounding error of a huge solution.
         ok = ~probing & (end.norm + small.eps * end.size <= small.refined * size)
         stage = jnp.where(ok | ((last.stage == 1) & ~stuck), finished, last.stage + 1)

@@ -90,7 +90,7 @@ def _assemble(chunk: _Tables, terms: list[Array], diagonal: Near) -> Float[Array
     flat = jnp.zeros(depth * 3 * count * width**2, diagonal.dtype)
     node = jnp.arange(count, dtype=jnp.int32)[:, None, None, None]
     for family, (neighbours, positions) in zip(terms, chunk.neighbours, strict=True):
-        layer, offset = jnp.divmod(positions, width)
+        layer, offset = lax.div(positions, np.int32(width)), lax.rem(positions, np.int32(width))
         row, column = layer[..., :, None], layer[..., None, :]
         outer = jnp.maximum(row, column)
         index = (((3 * outer + 1 + column - row) * count + node) * width + offset[..., :, None]) * width
