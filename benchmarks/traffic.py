@@ -21,7 +21,6 @@ class Collective(NamedTuple):
     size: int
     pairs: list[tuple[int, int]]
     in_loop: bool
-    in_factoring: bool
 
 
 def collectives(program: str) -> list[Collective]:
@@ -33,7 +32,7 @@ def collectives(program: str) -> list[Collective]:
         size = sum(int(bits or 8) // 8 * int(np.prod(shape)) for (bits, _), shape in zip(arrays, shapes, strict=True))
         route = "".join(re.findall(r"source_target_pairs=(\S*)", rest))
         pairs = [(int(source), int(target)) for source, target in re.findall(r"(\d+),(\d+)", route)]
-        found.append(Collective(kind, shapes, size, pairs, "while/body" in rest, "factoring" in rest))
+        found.append(Collective(kind, shapes, size, pairs, "while/body" in rest))
     return found
 
 

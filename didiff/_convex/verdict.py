@@ -97,13 +97,13 @@ def is_constant(at: Linearisation) -> Mask:
     return layout.join(flat, never, never) & (jnp.abs(at.c) <= Tolerances(x).data_noise)
 
 
-def _secants(program: Program, at: Linearisation) -> tuple[Evaluation, Primal | float]:
-    """The functions at the origin, and how much the gradient really changes at the scale of x.
+def _secants(program: Program, at: Linearisation) -> tuple[Evaluation | None, Primal | float]:
+    """Unless they are quadratic, the functions at the origin, and how much the gradient changes at the scale of x.
 
     In a narrow bend far from the origin, the Hessian times x says far too much.
     """
     if program.is_quadratic:
-        return program.model.at_origin(), jnp.inf
+        return None, jnp.inf
     x, y = at.point
     probes = jnp.stack([jnp.zeros_like(x), x + irregular(x) * jnp.abs(x) / 2])
     there = lax.map(lambda x: program.model.evaluate(Point(x, y)), probes)
@@ -114,9 +114,10 @@ def _is_binding(cone: Curved, y: Array) -> Array:
     return jnp.any(y != 0, axis=0, keepdims=True)
 
 
-def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evaluation, tol: Array) -> Floors:
+def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evaluation | None, tol: Array) -> Floors:
     """A small share of the units that the objective and the active rows have at this point."""
     layout, graph, x, small = program.layout.seldom_run, program.graph, at.point.x, Tolerances(tol)
+    origin = origin or program.model.at_origin()
     active = program.cones.members & (~program.cones.interior() | (-at.c <= BINDING * row_terms))
     active = program.cones.overlaid(active, _is_binding, at.point.y)
     lower, upper = program.model.box()
