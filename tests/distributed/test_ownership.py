@@ -29,12 +29,14 @@ def test_the_bytes_of_a_step_on_eight_devices_do_not_grow_with_the_chain():
 import jax
 jax.config.update("jax_num_cpu_devices", 8)
 from benchmarks.traffic import in_loops
-print(*(sum(one.size for one in in_loops(count, None, 8)) for count in (10_000, 100_000)))
+small, large = (in_loops(count, None, 8) for count in (10_000, 100_000))
+print(sum(one.size for one in small), sum(one.size for one in large), len(large))
 """
     run = subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    small, large = map(int, run.stdout.split())
+    small, large, exchanges = map(int, run.stdout.split())
     assert 0 < small == large < 20_000
+    assert exchanges <= 37  # Most are in branches that seldom run. Each that is added must be worth its wait.
 
 
 GRAPHS = {
