@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from enum import IntEnum
 from typing import NamedTuple
 
 import equinox as eqx
@@ -129,10 +130,20 @@ def _iterate(system: _Scaled, target: Array, passes: Array, plain: Array) -> _Pa
     return while_loop(unfinished, improve, first, target)
 
 
+class _Stage(IntEnum):
+    SOLVE = 0
+    PROBE = 1
+    PROBE_AGAIN = 2
+    SOLVE_AGAIN = 3
+    FINISHED = 4
+
+
 class _Attempt(NamedTuple):
-    stage: Array  # solve, probe, probe again, solve again, and finished
+    stage: Array
     rhs: Vector
     solution: Vector
+    resumed: Array  # whether `rhs` is what this solution has left
+    size: Array  # a bound on the norm of the solution
     ok: Array
 
 
@@ -141,20 +152,26 @@ def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
 
     Plain passes remove all that is in range. What they then leave unchanged belongs to singular values far below the
     regularisation, provided that they do move, along a direction that the true operator takes to nothing. Otherwise
-    the factors are to blame. The second probe takes out the rounding error of the first.
+    the factors are to blame. The second probe takes out the rounding error of the first. If nothing is out of range,
+    Orthomin has stalled, and gets a second start from where the probe ended.
     """
-    small, size, finished = Tolerances(system.rhs), jnp.sqrt(system.graph.dot(system.rhs, system.rhs)), 4
+    small, size = Tolerances(system.rhs), jnp.sqrt(system.graph.dot(system.rhs, system.rhs))
 
     def attempt(last: _Attempt) -> _Attempt:
-        probing = (last.stage == 1) | (last.stage == 2)
+        probing = (last.stage == _Stage.PROBE) | (last.stage == _Stage.PROBE_AGAIN)
         passes = jnp.where(probing, PROBING, MAX_PASSES)
         end = _iterate(system._replace(rhs=last.rhs), small.exact * size, passes, probing)
         stuck = probing & (end.change < small.unmoved * jnp.minimum(end.norm, end.move))
+        solution = end.solution + jnp.where(last.resumed, last.solution, 0)
+        extent = end.size + jnp.where(last.resumed, last.size, 0)
         # The residual is updated, not recomputed, so it does not show the rounding error of a huge solution.
-        ok = ~probing & (end.norm + small.eps * end.size <= small.refined * size)
-        stage = jnp.where(ok | ((last.stage == 1) & ~stuck), finished, last.stage + 1)
-        return _Attempt(stage, jnp.where(stuck, last.rhs - end.residual, last.rhs), end.solution, ok)
+        ok = ~probing & (end.norm + small.eps * extent <= small.refined * size)
 
-    first = _Attempt(jnp.array(0), system.rhs, system.rhs, jnp.array(False))
-    end = while_loop(lambda last: last.stage < finished, attempt, first, size)
+        resume = (last.stage == _Stage.PROBE) & ~stuck
+        stage = jnp.where(ok, int(_Stage.FINISHED), jnp.where(resume, int(_Stage.SOLVE_AGAIN), last.stage + 1))
+        rhs = jnp.where(resume, end.residual, jnp.where(stuck, last.rhs - end.residual, last.rhs))
+        return _Attempt(stage, rhs, solution, resume, extent, ok)
+
+    first = _Attempt(jnp.array(int(_Stage.SOLVE)), system.rhs, system.rhs, jnp.array(False), size, jnp.array(False))
+    end = while_loop(lambda last: last.stage < _Stage.FINISHED, attempt, first, size)
     return end.solution, end.ok

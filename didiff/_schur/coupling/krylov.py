@@ -18,6 +18,8 @@ from .window import Frame, Near, Window, plan_frame
 
 Operator = Callable[[Near], Near]
 
+STEPS_PER_ROW = 10  # Exact arithmetic would need one. With dependent rows BiCGStab can need over five.
+
 
 class _Scaled(eqx.Module):
     """The preconditioner when none is given: the diagonal of the matrix."""
@@ -139,8 +141,8 @@ class _Search(NamedTuple):
 
 
 def _iterate(advance: Callable[[_Step], _Step], window: Window, rhs: Near, tol: Array) -> Near:
-    """The iterate with the least residual. Exact arithmetic would need at most one step for each row."""
-    size, limit = jnp.sqrt(window.dots((rhs, rhs))[0]), 100 + 4 * window.system.graph.whole.size
+    """The iterate with the least residual."""
+    size, limit = jnp.sqrt(window.dots((rhs, rhs))[0]), 100 + STEPS_PER_ROW * window.system.graph.whole.size
 
     def improve(state: _Search) -> _Search:
         step = advance(state.step)
