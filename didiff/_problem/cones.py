@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._cones.exponential import ExponentialGeometry
 from .._cones.geometry import AbstractGeometry
 from .._cones.power import PowerGeometry
+from .._cones.rotated import RotatedGeometry
 from .._cones.second_order import SecondOrderGeometry
 from .._cones.semidefinite import SemidefiniteGeometry, as_matrices, as_vectors
 from .packing import as_array
@@ -63,6 +64,24 @@ class SecondOrder(AbstractConstraint):
 
     def _leaves(self, vectors: Array) -> list[Array]:
         return [vectors[:, 0], vectors[:, 1:]]
+
+
+class Rotated(AbstractConstraint):
+    """|u|^2 <= 2 a b with a, b >= 0, along the last axis of u. An infinite a or b switches the cone off.
+
+    Only `didiff.cvxpy` makes these, so the arguments are neither checked nor broadcast.
+    """
+
+    a: Float[Array, "*cones"]
+    b: Float[Array, "*cones"]
+    u: Float[Array, "*cones k"]
+
+    @property
+    def _geometry(self) -> AbstractGeometry:
+        return RotatedGeometry(self.u.shape[-1])
+
+    def _leaves(self, vectors: Array) -> list[Array]:
+        return [vectors[:, 0], vectors[:, 1], vectors[:, 2:]]
 
 
 class Semidefinite(AbstractConstraint):

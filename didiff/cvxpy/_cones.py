@@ -9,14 +9,17 @@ from jaxtyping import Array, Float
 
 import didiff as dd
 
+from .._problem.cones import Rotated
 from ._pattern import Sort
-from ._program import Kind
+from ._program import NORMS, Kind
 
 
 def as_cone(sort: Sort, rows: Float[Array, "cones size"]) -> Any:
     """The cones in which these rows must lie."""
     if sort.kind == Kind.SECOND_ORDER:
         return dd.cones.SecondOrder(rows[:, 0], rows[:, 1:])
+    if sort.kind == Kind.ROTATED:
+        return Rotated(rows[:, 0], rows[:, 1], rows[:, 2:])
     if sort.kind == Kind.EXPONENTIAL:
         return dd.cones.Exponential(rows[:, 0], rows[:, 1], rows[:, 2])
     if sort.kind == Kind.POWER:
@@ -30,8 +33,8 @@ def as_cone(sort: Sort, rows: Float[Array, "cones size"]) -> Any:
 def as_rows(sort: Sort, multiplier: Any) -> Float[Array, "N cones size"]:
     """The multipliers of those rows, from the multiplier of the cones."""
     parts = jax.tree.leaves(multiplier)
-    if sort.kind == Kind.SECOND_ORDER:
-        return jnp.concatenate([parts[0][..., None], parts[1]], axis=-1)
+    if sort.kind in NORMS:
+        return jnp.concatenate([*(part[..., None] for part in parts[:-1]), parts[-1]], axis=-1)
     if sort.kind == Kind.SEMIDEFINITE:
         i, j, scale = _triangle(sort.size)
         return parts[0][..., i, j] * jnp.asarray(scale[None, None], parts[0].dtype)
@@ -43,6 +46,8 @@ def inner_point(sort: Sort) -> np.ndarray:
     if sort.kind == Kind.SEMIDEFINITE:
         i, j, _ = _triangle(sort.size)
         return (i == j).astype(float)
+    if sort.kind == Kind.ROTATED:
+        return (np.arange(sort.size) < 2).astype(float)
     points = {Kind.EQUALITY: [0.0], Kind.EXPONENTIAL: [-1.0, 1.0, 1.0], Kind.POWER: [1.0, 1.0, 0.0]}
     return np.array(points.get(sort.kind, np.eye(1, sort.size)[0]))
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ._entries import marked, ranks
-from ._program import BOUNDS, LINEAR, TERMS, Kind, Program
+from ._program import BOUNDS, LINEAR, NORMS, TERMS, Kind, Program
 
 ELEMENTWISE_TERMS = 4  # of one kind on one variable. Each costs an array as large as the variables of its family.
 EXACT_SIZES = 2  # With more sizes of second-order cones than this, similar ones are padded to one size.
@@ -68,15 +68,21 @@ class Pattern:
         return csr_array((np.ones(len(starts)), (starts, ends)), shape=(self.nodes, self.nodes))
 
 
+def _padded(sizes: np.ndarray) -> np.ndarray:
+    """The sizes of second-order cones, with zeros added to u where that makes for fewer sorts."""
+    sizes = np.maximum(sizes, 2)  # so that u is not empty
+    if len(np.unique(sizes)) <= EXACT_SIZES:
+        return sizes
+    octave = np.ceil(np.log2(sizes)).astype(int)
+    largest = np.zeros(octave.max() + 1, int)
+    np.maximum.at(largest, octave, sizes)
+    return largest[octave]
+
+
 def _sorts(program: Program, in_graph: np.ndarray) -> tuple[list[Sort], np.ndarray]:
     size = program.group_size
-    second_order = program.kind == Kind.SECOND_ORDER
-    size[second_order] = np.maximum(size[second_order], 2)  # so that u is not empty
-    if len(np.unique(size[second_order])) > EXACT_SIZES:
-        octave = np.ceil(np.log2(size[second_order])).astype(int)
-        largest = np.zeros(octave.max() + 1, int)
-        np.maximum.at(largest, octave, size[second_order])
-        size[second_order] = largest[octave]
+    for kind in NORMS:
+        size[program.kind == kind] = _padded(size[program.kind == kind])
     alphas, alpha = np.unique(program.alpha, return_inverse=True)
     rows = np.flatnonzero(in_graph)
     keys = (program.kind * (size.max(initial=0) + 1) + size) * len(alphas) + alpha

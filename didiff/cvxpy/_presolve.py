@@ -7,6 +7,7 @@ from scipy.sparse import csr_array, eye_array
 
 from ._census import Census
 from ._entries import ONE, marked, ranks, selection
+from ._products import restore_products
 from ._program import Kind, Program
 from ._terms import restore_terms
 
@@ -15,7 +16,7 @@ NESTING = 4  # Each round of substitution undoes one atom inside another, as in 
 
 def presolve(program: Program) -> Program:
     """The same problem with fewer variables and rows, and with bounds."""
-    program = restore_terms(_without_idle_rows(program))
+    program = restore_products(restore_terms(_without_idle_rows(program)))
     for _ in range(NESTING):
         simpler = _without_capped_variables(program)
         if simpler is program:
@@ -73,7 +74,7 @@ def _slack_direction(program: Program) -> np.ndarray:
         (kind == Kind.INEQUALITY)
         | ((kind == Kind.SECOND_ORDER) & (place == 0))
         | ((kind == Kind.EXPONENTIAL) & (place == 2))
-        | ((kind == Kind.POWER) & (place < 2))
+        | (np.isin(kind, (Kind.POWER, Kind.ROTATED)) & (place < 2))
     )
     return grows.astype(int) - ((kind == Kind.EXPONENTIAL) & (place == 0))
 

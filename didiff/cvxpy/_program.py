@@ -33,11 +33,13 @@ class Kind(IntEnum):
     ENTROPY = 10  # s log(s)
     EXP = 11  # exp(s)
     LOGISTIC = 12  # log(1 + exp(s))
+    ROTATED = 13  # the cone |u|^2 <= 2 a b, of the rows (a, b, u)
 
 
 LINEAR = (Kind.EQUALITY, Kind.INEQUALITY)
 BOUNDS = (Kind.LOWER, Kind.UPPER)
-CONES = (Kind.SECOND_ORDER, Kind.SEMIDEFINITE, Kind.EXPONENTIAL, Kind.POWER)
+NORMS = (Kind.SECOND_ORDER, Kind.ROTATED)
+CONES = (*NORMS, Kind.SEMIDEFINITE, Kind.EXPONENTIAL, Kind.POWER)
 TERMS = (Kind.SQUARE, Kind.LOG, Kind.ENTROPY, Kind.EXP, Kind.LOGISTIC)
 
 

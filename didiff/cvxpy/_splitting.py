@@ -1,51 +1,59 @@
 """Split long second-order cones, which would each need one large block.
 
-With k entries in u and r = t / sqrt(k), the cone |u| <= t says that there are v with u_i^2 <= r v_i, v >= 0 and
-sum(v) / sqrt(k) <= t. Each small cone is |(2 u_i, r - v_i)| <= r + v_i. The factor gives r and v the same size. Unlike
-a tree of norms, this stays strictly complementary where some u_i vanish.
+The rotated cone |u|^2 <= 2 a b says that there are v with u_i^2 <= 2 a v_i and sum(v) <= b: a small rotated cone for
+each entry, and one inequality. With k entries in u, the cone |u| <= t is the case a = t / sqrt(2 k) and
+b = t sqrt(k / 2), whose factors give a and v the same size. Unlike a tree of norms, this stays strictly complementary
+where some u_i vanish.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import vstack
 
 from ._census import Census
 from ._entries import Entries, selection
-from ._program import Kind, Program
+from ._program import NORMS, Kind, Program
 
 LONG = 64  # rows. A shorter cone is cheap enough as it is.
 
 
 def split_long_cones(program: Program) -> Program | None:
     """The same problem with no long second-order cone, or None if it has none already."""
-    if not np.any(_is_long(program)):
+    heads = np.flatnonzero(_is_long(program) & program.head)
+    if not len(heads):
         return None
-    # Every small cone gets a copy of t, so t must be short.
-    program = program.lifted(np.flatnonzero(_is_long(program) & program.head & (Census(program).length > 1)))
+    # Every small cone gets a copy of a, so a is the simpler of the two factors, and must be short.
+    census, rotated = Census(program), program.kind[heads] == Kind.ROTATED
+    complexity = 2 * census.length + ~census.fixed
+    swapped = rotated & (complexity[heads + 1] < complexity[heads])
+    a, b = heads + swapped, heads + (rotated & ~swapped)
+    program = program.lifted(a[census.length[a] > 1])
+
     long = _is_long(program)
     others = np.flatnonzero(~long)
-    heads = np.flatnonzero(long & program.head)
-    tails = np.flatnonzero(long & ~program.head)
-    head_of = tails - program.place[tails]
-    factor = 1 / np.sqrt(program.group_size[tails] - 1)
+    u = np.flatnonzero(long & (program.place > (program.kind == Kind.ROTATED)))
+    cone = np.searchsorted(heads, u) - 1
+    k = np.bincount(cone)
+    of_a, of_b = np.where(rotated, 1, 1 / np.sqrt(2 * k)), np.where(rotated, 1, np.sqrt(k / 2))
 
-    triples = np.stack([head_of, head_of, tails], axis=1).ravel()
-    scales = np.stack([factor, factor, np.full(len(tails), 2.0)], axis=1).ravel()
-    kept = np.append(others, heads)
-    mixture = vstack([selection(kept, program.height), selection(triples, program.height, scales)], format="csr")
-    split = program.mixed(mixture, np.append(kept, triples))
+    # The rows are the others, then each b, and then (a, 0, u_i) for each small cone. The v are added afterwards.
+    triples = np.column_stack([a[cone], np.full(len(u), -1), u]).ravel()
+    scales = np.column_stack([of_a[cone], np.ones((len(u), 2))]).ravel()
+    mixture = selection(
+        np.concatenate([others, b, triples]), program.height, np.concatenate([np.ones(len(others)), of_b, scales])
+    )
+    split = program.mixed(mixture, np.concatenate([others, heads, np.repeat(u, 3)]))
 
-    firsts = len(kept) + 3 * np.arange(len(tails))
-    sums = len(others) + np.searchsorted(heads, head_of)
-    v = split.width + np.arange(len(tails))
-    split = split.with_variables(firsts)
-    rows = split.rows + Entries.of(firsts + 1, v, value=-1) + Entries.of(sums, v, value=-factor)
+    sums = len(others) + np.arange(len(heads))
+    firsts = len(others) + len(heads) + 3 * np.arange(len(u))
+    v = split.width + np.arange(len(u))
+    split = split.with_variables(firsts + 1)
     kind, head = split.kind.copy(), split.head.copy()
     kind[sums] = Kind.INEQUALITY
-    head[firsts + 1] = False
-    return replace(split, rows=rows, kind=kind, head=head)
+    kind[firsts[0] :] = Kind.ROTATED
+    head[firsts] = True
+    return replace(split, rows=split.rows + Entries.of(sums[cone], v, value=-1), kind=kind, head=head)
 
 
 def _is_long(program: Program) -> np.ndarray:
-    return (program.kind == Kind.SECOND_ORDER) & (program.group_size > LONG)
+    return np.isin(program.kind, NORMS) & (program.group_size > LONG)

@@ -10,6 +10,7 @@ _NOUNS = {
     Kind.EQUALITY: "equality",
     Kind.INEQUALITY: "inequality",
     Kind.SECOND_ORDER: "second-order cone",
+    Kind.ROTATED: "rotated cone",
     Kind.SEMIDEFINITE: "semidefinite cone",
     Kind.EXPONENTIAL: "exponential cone",
     Kind.POWER: "power cone",
@@ -82,6 +83,7 @@ def _rows(rows: Rows) -> str:
     kind, size, alpha = rows.sort
     details = {
         Kind.SECOND_ORDER: f" of size {size}",
+        Kind.ROTATED: f" of size {size}",
         Kind.SEMIDEFINITE: f" of order {math.isqrt(2 * size)}",
         Kind.POWER: f" with exponent {alpha:.3g}",
     }

@@ -40,6 +40,10 @@ def _cone(sort, s):
         basis = np.array([(unit + unit.T).ravel() / np.linalg.norm(unit + unit.T) for unit in units])
         rules = [cp.reshape(row @ basis, (order, order), order="C") >> 0 for row in s]
         return rules, lambda: np.array([basis @ rule.dual_value.ravel() for rule in rules])
+    if sort.kind == Kind.ROTATED:
+        turn = block_diag([np.array([[1, 1], [1, -1]]) / np.sqrt(2), np.eye(sort.size - 2)]).toarray()
+        rule = cp.SOC((s @ turn)[:, 0], (s @ turn)[:, 1:], axis=1)
+        return [rule], lambda: np.column_stack(rule.dual_value) @ turn
     if sort.kind == Kind.SECOND_ORDER:
         rule = cp.SOC(s[:, 0], s[:, 1:], axis=1)
     else:
