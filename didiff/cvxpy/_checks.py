@@ -1,12 +1,11 @@
 """Refuse a model that a layer cannot run, and say why."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
 
-QUOTED = 200  # characters of an expression, whose constants may fill pages
+from ._rules import brief, with_plain_quadratic_forms
 
 
 def check_model(problem: Any, parameters: Sequence[Any], variables: Sequence[Any], gp: Any) -> None:
@@ -14,7 +13,7 @@ def check_model(problem: Any, parameters: Sequence[Any], variables: Sequence[Any
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"`problem` must be a `cvxpy.Problem`, but is a {type(problem).__name__}.")
     if gp not in (True, False):
-        raise TypeError(f"`gp` must be True or False, but is {gp!r}. Pass `solver=` and later arguments by name.")
+        raise TypeError(f"`gp` must be True or False, but is {gp!r}.")
     _check_list("parameters", parameters, cp.Parameter)
     _check_list("variables", variables, cp.Variable)
     _check_leaves(problem)
@@ -31,10 +30,6 @@ def check_model(problem: Any, parameters: Sequence[Any], variables: Sequence[Any
 
 def _names(leaves: Sequence[Any]) -> str:
     return ", ".join(f"`{leaf.name()}`" for leaf in leaves)
-
-
-def _brief(part: Any) -> str:
-    return textwrap.shorten(str(part), QUOTED, placeholder=" ...")
 
 
 def _check_list(name: str, leaves: Any, kind: type) -> None:
@@ -67,12 +62,13 @@ def _check_rules(problem: Any, gp: bool) -> None:
     for part in parts:
         if not (part.is_dgp() if gp else part.is_dcp()):
             hint = " It is a geometric program: pass `gp=True`." if not gp and problem.is_dgp() else ""
-            raise ValueError(f"The problem is not {rules}, because of `{_brief(part)}`.{hint}")
-    if not problem.is_dpp(rules.lower(), quad_form_dpp="qp"):
+            raise ValueError(f"The problem is not {rules}, because of `{brief(part)}`.{hint}")
+    if not (problem if gp else with_plain_quadratic_forms(problem)).is_dpp(rules.lower(), quad_form_dpp="qp"):
         # The objective is looked at last, since the rule for `quad_form` there is looser than its own `is_dpp` knows.
-        part = next(part for part in parts[::-1] if not part.is_dpp(rules.lower()))
+        suspects = [*problem.constraints, *problem.variables()]  # A variable's bounds may hold parameters.
+        part = next((part for part in suspects if not part.is_dpp(rules.lower())), problem.objective)
         raise ValueError(
-            f"The problem is not DPP, because of `{_brief(part)}`. Its data must be affine in the parameters: "
+            f"The problem is not DPP, because of `{brief(part)}`. Its data must be affine in the parameters: "
             "make a product or function of parameters a parameter of its own, and compute its value in JAX."
         )
 

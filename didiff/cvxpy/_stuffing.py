@@ -10,15 +10,13 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.quad_form import SymbolicQuadForm
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
-from cvxpy.reductions.dcp2cone.canonicalizers.quad import QUAD_CANON_METHODS
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.reductions.solvers.solving_chain import resolve_and_build_chain
 from scipy.sparse import coo_array, csc_array, csr_array
 
+from ._rules import CheckedDcp2Cone, with_plain_quadratic_forms
 from ._solver import Solver
 
 
@@ -32,21 +30,16 @@ class Reduced(NamedTuple):
 
 def reduce(problem: cp.Problem, gp: bool, backend: str | None) -> Reduced:
     """Canonicalise the problem. What it has cached from its own solves stays as it is."""
+    problem = problem if gp else with_plain_quadratic_forms(problem)
     chain: Any = resolve_and_build_chain(problem, Solver(), gp=gp, enforce_dpp=True, canon_backend=backend)
     usual = chain.get(ConeMatrixStuffing)
     chain.reductions[chain.reductions.index(usual)] = SparseStuffing(usual.quad_obj, usual.canon_backend)
     # `perspective` builds a chain of its own for this solver, and would not find it by its name.
     chain.solver_context.solver_name = chain.solver
     to_cones = chain.get(Dcp2Cone)
-    to_cones.quad_canon_methods = {**to_cones.quad_canon_methods, Power: _power, PowerApprox: _power}
+    chain.reductions[chain.reductions.index(to_cones)] = CheckedDcp2Cone(None, to_cones.quad_obj, chain.solver_context)
     data, inverse = chain.apply(problem)
     return Reduced(data[cp.settings.PARAM_PROB], chain, inverse)
-
-
-def _power(power: Any, arguments: list[Any], solver_context: Any = None) -> Any:
-    """CVXPY's rule for a quadratic objective would freeze the square of a parameter at its present value."""
-    rules: Any = CANON_METHODS if power.is_constant() and power.parameters() else QUAD_CANON_METHODS
-    return rules[type(power)](power, arguments, solver_context=solver_context)
 
 
 class SparseStuffing(ConeMatrixStuffing):

@@ -18,14 +18,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(sparse CVXPY expression|dimen
 ACCURACY = 1e-4  # of Clarabel's solutions, where there are cones
 
 
-def check(model, expected, parameters=None):
+def check(model, expected, parameters=None, optimum=None):
     """Returns the parameter vector, which takes a compilation and is the same for all layouts."""
     inner = CvxpyLayer(model.problem, model.parameters, model.outputs, gp=model.gp)._model
     if parameters is None:
         parameters = np.asarray(jax.jit(lambda values: inner.parameters(values, float))(model.arguments))
     value, primal, dual = rebuilt.solve(inner.plan, parameters)
     unlogged = np.exp if model.gp else np.asarray
-    assert unlogged(-value if inner.maximises else value) == pytest.approx(model.problem.value, abs=ACCURACY)
+    optimum = model.problem.value if optimum is None else optimum
+    assert unlogged(-value if inner.maximises else value) == pytest.approx(optimum, abs=ACCURACY)
     for output, variable, wanted in zip(inner.outputs, model.outputs, expected, strict=True):
         found = rebuilt.evaluate(output.read, dual if output.is_dual else primal)
         assert found.shape == variable.shape
