@@ -88,7 +88,8 @@ def checked_values(signatures: Sequence[Signature], values: Sequence[Any]) -> tu
 def _checked(index: int, signature: Signature, value: Any) -> Array:
     what = f"Value {index}, for the parameter `{signature.name}`,"
     try:
-        array = jnp.asarray(value)
+        # A new view, or JAX might reuse what it made of this NumPy array under another setting of `jax_enable_x64`.
+        array = jnp.asarray(value.view() if isinstance(value, np.ndarray) else value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{what} must be a dense array, but is a {type(value).__name__}.") from error
     if jnp.iscomplexobj(array):

@@ -1,8 +1,8 @@
 """A CVXPY problem as a JAX function of its parameters."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import cvxpy as cp
 import equinox as eqx
@@ -27,6 +27,20 @@ from ._stuffing import reduce
 
 SOLVE_OPTIONS = ("coupling", "smoothing", "mode", "mesh", "throw")
 
+Init = TypeVar("Init", bound=Callable[..., None])
+
+
+def _with_gp_in_fourth_place(init: Init) -> Init:
+    """The fourth argument is the solver in cvxpylayers 1, but `gp` in earlier code. No solver is True or False."""
+
+    @wraps(init)
+    def either(self: Any, *arguments: Any, **options: Any) -> None:
+        if len(arguments) == 4 and np.ndim(arguments[3]) == 0 and arguments[3] in (True, False):
+            return init(self, *arguments[:3], gp=arguments[3], **options)
+        return init(self, *arguments, **options)
+
+    return cast(Init, either)
+
 
 class CvxpyLayer:
     """Solves a CVXPY problem for given values of its parameters, differentiably. It replaces cvxpylayers' JAX layer.
@@ -35,29 +49,30 @@ class CvxpyLayer:
         problem: a problem that follows the DPP rules.
         parameters: all its parameters, in the order in which a call gives their values.
         variables: those that a call returns. A constraint's `dual_variables` may be among them.
+        solver: one of didiff's solvers. The name of another is ignored, with a warning. True or False in this place
+            is taken as `gp`.
         gp: whether the problem is a geometric program.
-        solver: one of didiff's solvers. The name of another is ignored, with a warning.
-        solver_args: a tolerance and a limit on steps, by the names that other solvers give them. The rest is ignored,
-            with a warning.
         verbose: print `structure`.
         canon_backend: passed on to CVXPY.
+        solver_args: a tolerance and a limit on steps, by the names that other solvers give them. The rest is ignored,
+            with a warning.
         **solve_options: `coupling`, `smoothing`, `mode`, `mesh` and `throw`, as for `didiff.solve`.
 
     Attributes:
         structure: the families, coupling rows and shared variables that were found.
     """
 
+    @_with_gp_in_fourth_place
     def __init__(
         self,
         problem: cp.Problem,
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
-        gp: bool = False,
-        *,
         solver: Any = None,
-        solver_args: Mapping[str, Any] | None = None,
+        gp: bool = False,
         verbose: bool = False,
         canon_backend: str | None = None,
+        solver_args: Mapping[str, Any] | None = None,
         **solve_options: Any,
     ):
         check_model(problem, parameters, variables, gp)
@@ -82,6 +97,7 @@ class CvxpyLayer:
             maximises=isinstance(problem.objective, cp.Maximize),
             gp=bool(gp),
         )
+        self._views: dict[Any, Model] = {}
         self.structure = describe(assembled.plan, layout.band)
         if verbose:
             print(self.structure)
@@ -112,7 +128,7 @@ class CvxpyLayer:
 
         def run(throw: bool) -> tuple[tuple[Array, ...], dd.Solution]:
             options: dict[str, Any] = {**self._options, "throw": throw}
-            return _run(self._model, dd.Layer(Plan.problem, solver=solver, **options), arrays, init, dtype)
+            return _run(self._model_for_x64(), dd.Layer(Plan.problem, solver=solver, **options), arrays, init, dtype)
 
         throw = self._options.get("throw", True)
         if not throw or any(isinstance(array, jax.core.Tracer) for array in arrays):
@@ -123,6 +139,16 @@ class CvxpyLayer:
             return run(True)
         _raise_on_failure(solution)
         return outputs, solution
+
+    def _model_for_x64(self) -> "Model":
+        """The model, with a view of each array that is used only under the present setting of `jax_enable_x64`.
+
+        JAX remembers by its identity what it made of a NumPy array, and would reuse that under the other setting.
+        """
+        widest = jax.dtypes.canonicalize_dtype(np.float64)
+        if widest not in self._views:
+            self._views[widest] = jax.tree.map(lambda array: array.view(), self._model)
+        return self._views[widest]
 
 
 class Model(eqx.Module):

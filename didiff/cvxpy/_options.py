@@ -22,6 +22,7 @@ TOLERANCES = (
     "feastol",
 )
 STEP_LIMITS = ("max_steps", "max_iter", "max_iters")
+MOST_STEPS = 2**31 - 1  # Without x64, steps are counted in 32 bits.
 
 # Tolerances are often set far below what can be met, to get a solver's best. None is taken below this power of the
 # machine epsilon: 1e-11 in float64 and 1e-5 in float32. A polished solution is exact to rounding in any case.
@@ -33,7 +34,7 @@ def configured(solver: Any, arguments: Mapping[str, Any], dtype: Any) -> Any:
     changes: dict[str, Any] = {}
     if tolerances := [float(arguments[name]) for name in TOLERANCES if name in arguments]:
         changes["tol"] = max(min(tolerances), float(jnp.finfo(dtype).eps) ** TIGHTEST)
-    if limits := [int(arguments[name]) for name in STEP_LIMITS if name in arguments]:
+    if limits := [int(min(float(arguments[name]), MOST_STEPS)) for name in STEP_LIMITS if name in arguments]:
         changes["max_steps"] = min(limits)
     return replace(solver or dd.InteriorPoint(), **changes) if changes else solver
 

@@ -10,7 +10,9 @@ import jax
 import numpy as np
 import pytest
 
+import didiff as dd
 from didiff.cvxpy import CvxpyLayer
+from didiff.cvxpy._options import configured
 
 x, whole, rotor = cp.Variable(2, name="x"), cp.Variable(2, "whole", integer=True), cp.Variable(2, "z", complex=True)
 p, w, stray = cp.Parameter(2, name="p"), cp.Parameter(name="w", nonneg=True), cp.Parameter(name="stray")
@@ -26,6 +28,7 @@ def minimising(cost, *constraints):
     ("arguments", "error", "cause"),
     [
         ((minimising(cp.sum(x), w * p @ x <= 1), [p, w], [x]), ValueError, "not DPP, because of `.*w.*p.*<= 1"),
+        ((minimising(cp.Variable(name="b", bounds=[w * w, 9])), [w], []), ValueError, "not DPP, because of `b`"),
         ((minimising(-cp.norm(x - p)), [p], [x]), ValueError, "not DCP"),
         ((minimising(cp.prod(positive)), [], [positive]), ValueError, "pass `gp=True`"),
         ((GOOD, [p, w], [x], True), ValueError, "not DGP"),
@@ -40,12 +43,31 @@ def minimising(cost, *constraints):
         ((GOOD, [x], [p, w]), TypeError, "`parameters` must be a list of `cvxpy.Parameter`s, but holds a Variable"),
         ((GOOD, [p, w], x), TypeError, "`variables` must be a list"),
         ((GOOD.objective, [p, w], [x]), TypeError, "must be a `cvxpy.Problem`"),
-        ((GOOD, [p, w], [x], "SCS"), TypeError, "by name"),
+        ((GOOD, [p, w], [x], None, True), ValueError, "not DGP"),
+        ((GOOD, [p, w], [x], None, "SCS"), TypeError, "`gp` must be True or False"),
+        ((minimising(cp.quad_form(x - w * p, np.eye(2))), [p, w], [x]), ValueError, "not DPP, because of `min"),
     ],
 )
 def test_a_bad_model(arguments, error, cause):
     with pytest.raises(error, match=cause):
         CvxpyLayer(*arguments)
+
+
+def test_the_fourth_argument_is_a_solver_or_else_gp():
+    geometric = minimising(cp.sum(positive), cp.prod(positive) >= 1)
+    assert not CvxpyLayer(GOOD, [p, w], [x], None)._model.gp
+    assert not CvxpyLayer(GOOD, [p, w], [x], False, solver=None)._model.gp
+    assert CvxpyLayer(geometric, [], [positive], np.True_, solver=dd.InteriorPoint())._model.gp
+    assert CvxpyLayer(geometric, [], [positive], dd.InteriorPoint(), gp=True)._model.gp
+    with pytest.warns(UserWarning, match="ignores `solver='SCS'`, `alpha`"):
+        assert CvxpyLayer(geometric, [], [positive], "SCS", True, False, "SCIPY", {"alpha": 1})._model.gp
+    with pytest.raises(TypeError, match="multiple values for keyword argument 'gp'"):
+        CvxpyLayer(GOOD, [p, w], [x], False, gp=False)
+
+
+@pytest.mark.parametrize("limit", [10**10, 1e30, np.inf])
+def test_a_limit_on_steps_may_be_beyond_32_bits(limit):
+    assert configured(None, {"max_iters": limit}, np.float32).max_steps == np.iinfo(np.int32).max
 
 
 def test_a_bad_option():

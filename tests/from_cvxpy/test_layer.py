@@ -80,6 +80,20 @@ def test_a_softmax_with_an_entry_capped_at_zero():
     np.testing.assert_allclose(np.append(*found), np.append(*expected), atol=1e-8)
 
 
+@pytest.mark.slow
+def test_one_layer_under_jit_with_x64_off_and_then_on():
+    x, a = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - a)), [x >= 0])
+    layer, point = CvxpyLayer(problem, [a], [x], solver_args={"max_iters": 10**10}), np.array([1.0, -1.0])
+    calls = jax.jit(layer), jax.jit(lambda _: layer(point))
+    for x64, dtype in ((False, np.float32), (True, np.float64)):
+        with jax.enable_x64(x64):
+            for call in calls:
+                (found,) = call(jnp.array([1.0, -1.0]))
+                assert found.dtype == dtype
+                np.testing.assert_allclose(found, [1, 0], atol=10 * np.finfo(dtype).eps)
+
+
 CORNERS = ["parameters_everywhere", "smooth_terms", "semidefinite_duals", "ball_around_blocks", "shared_and_coupled"]
 
 
