@@ -27,6 +27,9 @@ class ExponentialGeometry(AbstractAsymmetric):
     def measured_in(self, units: Vectors) -> "ExponentialGeometry":
         return ExponentialGeometry(jnp.log(units[2:] / units[:1]))
 
+    def is_switched_off(self, s: Vectors) -> Flags:
+        return (s[2:] == jnp.inf) & jnp.isfinite(s[:2]).all(0, keepdims=True)
+
     def centre(self, like: Vectors) -> Vectors:
         a, b, c = (jnp.full_like(like[:1], entry) for entry in CENTRE)
         return vector(a + self.shift * b, b, c)

@@ -30,6 +30,10 @@ class PowerGeometry(AbstractAsymmetric):
         a, b = (or_else(size, or_else(largest(sizes), 1)) for size in (a, b))
         return vector(a, b, self._mean(a, b))
 
+    def is_switched_off(self, s: Vectors) -> Flags:
+        a, b, c = entries(s)
+        return (jnp.maximum(a, b) == jnp.inf) & (jnp.minimum(a, b) > -jnp.inf) & jnp.isfinite(c)
+
     def centre(self, like: Vectors) -> Vectors:
         one = jnp.ones_like(like[:1])
         return vector(math.sqrt(1 + self.alpha) * one, math.sqrt(2 - self.alpha) * one, 0 * one)

@@ -51,8 +51,8 @@ class RotatedGeometry(AbstractSymmetric):
         return jnp.concatenate([factors, jnp.broadcast_to(roots[:1] * roots[1:], sizes[2:].shape)])
 
     def is_switched_off(self, s: Vectors) -> Array:
-        others_are_numbers = (s > -jnp.inf).all(0, keepdims=True) & jnp.isfinite(s[2:]).all(0, keepdims=True)
-        return (largest(s[:2]) == jnp.inf) & others_are_numbers
+        a, b, u = s[:1], s[1:2], s[2:]
+        return (jnp.maximum(a, b) == jnp.inf) & (jnp.minimum(a, b) > -jnp.inf) & jnp.isfinite(u).all(0, keepdims=True)
 
     def centre(self, like: Vectors) -> Vectors:
         return _turned(self._upright.centre(like))

@@ -112,7 +112,7 @@ class Semidefinite(AbstractConstraint):
 
 
 class Exponential(AbstractConstraint):
-    """b exp(a / b) <= c with b > 0, or else b = 0, a <= 0 and c >= 0."""
+    """b exp(a / b) <= c with b > 0, or else b = 0, a <= 0 and c >= 0. An infinite c switches all of that off."""
 
     a: Float[Array, "*cones"]
     b: Float[Array, "*cones"]
@@ -127,7 +127,10 @@ class Exponential(AbstractConstraint):
 
 
 class Power(AbstractConstraint):
-    """|c| <= a^alpha b^(1 - alpha) with a, b >= 0. `alpha` is a number between 0 and 1, and is not traced."""
+    """|c| <= a^alpha b^(1 - alpha) with a, b >= 0. `alpha` is a number between 0 and 1, and is not traced.
+
+    An infinite a or b switches the cone off, and with it the condition on the sign of the other.
+    """
 
     a: Float[Array, "*cones"]
     b: Float[Array, "*cones"]

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 import didiff as dd
 
@@ -28,6 +28,23 @@ def as_cone(sort: Sort, rows: Float[Array, "cones size"]) -> Any:
     place = np.zeros((i[-1] + 1,) * 2, np.int32)
     place[i, j] = place[j, i] = np.arange(sort.size)
     return dd.cones.Semidefinite((rows / jnp.asarray(scale[None], rows.dtype))[:, place])
+
+
+def with_domain(
+    sort: Sort, rows: Float[Array, "cones size"], infinite: Bool[Array, "cones size"], varies: Bool[Array, "cones size"]
+) -> Float[Array, "cones size"]:
+    """The rows, with no cone switched off by an infinite cap if it also keeps a variable in an atom's domain.
+
+    For example, `inv_pos(x) <= c` is the cone (x, c, 1), and still says x >= 0 where c is infinite. So does (x, 1, 0),
+    which takes its place. No exponential cone says that alone, so there a NaN fails the solve.
+    """
+    if sort.kind == Kind.EXPONENTIAL:
+        return jnp.where(infinite[:, 2:] & varies[:, 1:2], jnp.nan, rows)
+    if sort.kind not in (Kind.ROTATED, Kind.POWER):
+        return rows
+    is_factor = np.arange(sort.size)[None] < 2
+    only_domain = jnp.any(infinite[:, :2] & varies[:, 1::-1], axis=1, keepdims=True)
+    return jnp.where(only_domain & (infinite | ~is_factor), jnp.asarray(is_factor, rows.dtype), rows)
 
 
 def as_rows(sort: Sort, multiplier: Any) -> Float[Array, "N cones size"]:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from cvxpy.reductions.cvx_attr2constr import lower_value
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
+from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 SLACK = 1e-6  # by which a value may miss its parameter's sign: as much as another layer's output does in float32
@@ -34,19 +36,50 @@ class Input(eqx.Module):
 
 @dataclass(frozen=True)
 class Signature:
-    """What a parameter asks of its value. `sign` is 1 or -1 if it has declared one."""
+    """What a parameter asks of its value. `sign` is 1 or -1 if it has declared one.
+
+    `definite` is the same for the eigenvalues of a matrix.
+    """
 
     name: str = field(compare=False)  # Another name is no reason to compile again.
     shape: tuple[int, ...]
     sign: int
+    definite: int
 
     @classmethod
     def of(cls, parameter: cp.Parameter) -> "Signature":
-        return cls(parameter.name(), parameter.shape, int(parameter.is_nonneg()) - int(parameter.is_nonpos()))
+        sign = int(parameter.is_nonneg()) - int(parameter.is_nonpos())
+        definite = int(parameter.attributes["PSD"]) - int(parameter.attributes["NSD"]) if parameter.ndim == 2 else 0
+        return cls(parameter.name(), parameter.shape, sign, definite)
 
     def is_broken_by(self, value: Any) -> Any:
         """Whether the value has the wrong sign, for which CVXPY's rewriting of the model need not hold."""
         return (self.sign * value < -SLACK).any() if self.sign else False
+
+    def without_rounding(self, value: Array) -> Array:
+        """The value, moved to zero where it misses its sign by rounding. The slopes are then those at zero.
+
+        Even a tiny weight of the wrong sign makes a model unbounded, through the variable that CVXPY adds for a term.
+        """
+        fixed = lax.stop_gradient(value)
+        if self.sign:
+            value -= jnp.where(self.sign * fixed < 0, fixed, 0)
+        if self.definite:
+            value -= self.definite * _slightly_negative_part(self.definite * (fixed + fixed.T) / 2)
+        return value
+
+
+@sequential_vmap  # So that `cond` stays a branch, and LAPACK gets no batch, which can deadlock a mesh of CPUs.
+def _slightly_negative_part(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The part of a symmetric matrix whose eigenvalues are negative by no more than rounding."""
+
+    def part() -> Array:
+        values, vectors = jnp.linalg.eigh(matrix)
+        slight = (values < 0) & (values >= -SLACK * jnp.maximum(values[-1], 1))
+        return jnp.matmul(vectors * jnp.where(slight, values, 0)[None], vectors.T, precision="highest")
+
+    is_definite = jnp.isfinite(jnp.linalg.cholesky(matrix)).all()
+    return lax.cond(is_definite, lambda: jnp.zeros_like(matrix), part)
 
 
 def find_inputs(parameters: Sequence[cp.Parameter], chain: Any, stuffed: Any) -> tuple[Input, ...]:

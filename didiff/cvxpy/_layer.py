@@ -163,7 +163,8 @@ class Model(eqx.Module):
 
     def parameters(self, values: Sequence[Array], dtype: Any) -> Array:
         """The parameter vector. A value of the wrong sign makes it NaN, and so fails the solve."""
-        vector = jnp.concatenate([jnp.ones(1, dtype), *(stretch(values) for stretch in self.inputs)])
+        mended = [one.without_rounding(value) for one, value in zip(self.signatures, values, strict=True)]
+        vector = jnp.concatenate([jnp.ones(1, dtype), *(stretch(mended) for stretch in self.inputs)])
         for signature, value in zip(self.signatures, values, strict=True):
             if signature.sign:
                 vector = jnp.where(signature.is_broken_by(value), jnp.nan, vector)

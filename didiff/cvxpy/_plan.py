@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 import didiff as dd
 
-from ._cones import as_cone, as_rows
+from ._cones import as_cone, as_rows, with_domain
 from ._maps import SparseMap
 from ._pattern import Sort
 from ._program import CONES, Kind
@@ -47,7 +47,12 @@ class Rows(eqx.Module):
         return jnp.sum(self.weight * FUNCTIONS[self.sort.kind](self(x)))
 
     def constraint(self, x: Float[Array, " n"]) -> Any:
-        return as_cone(self.sort, self(x).reshape(-1, self.sort.size)) if self.sort.kind in CONES else -self(x)
+        if self.sort.kind not in CONES:
+            return -self(x)
+        rows, offset, varies = (
+            part.reshape(-1, self.sort.size) for part in (self(x), self.offset, jnp.any(self.matrix != 0, axis=1))
+        )
+        return as_cone(self.sort, with_domain(self.sort, rows, offset == jnp.inf, varies))
 
     def multipliers(self, found: Any) -> Array:
         return as_rows(self.sort, found) if self.sort.kind in CONES else found

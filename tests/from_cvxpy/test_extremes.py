@@ -1,0 +1,101 @@
+"""Values at the edge: infinite caps, signs that are wrong by rounding, and products of factors of unlike size."""
+
+import functools
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+
+from didiff.cvxpy import CvxpyLayer
+from didiff.cvxpy._inputs import Signature
+
+
+def first_entry(problem, parameters, x):
+    """From the values to the first entry of x, its slope in the first value, and the layer's structure."""
+    layer = CvxpyLayer(problem, parameters, [x], throw=False)
+
+    @jax.jit
+    @functools.partial(jax.value_and_grad, has_aux=True)
+    def both(*values):
+        (found,), solution = layer.solve(*values)
+        return found[0], solution
+
+    def call(*values, dtype=np.float64):
+        (entry, solution), slope = both(*(np.asarray(value, dtype) for value in values))
+        assert solution.ok, solution.status.name
+        return float(entry), np.asarray(slope)
+
+    return call
+
+
+@functools.cache
+def nearest(atom, size):
+    """The point with `atom(x) <= cap` that is nearest to a goal, as a function of the cap and the goal."""
+    x, cap, goal = cp.Variable(size), cp.Parameter(), cp.Parameter(size)
+    return first_entry(cp.Problem(cp.Minimize(cp.sum_squares(x - goal)), [atom(x) <= cap]), [cap, goal], x)
+
+
+def cube(x):
+    return cp.power(x, 3, approx=False)
+
+
+def fourth_power(x):
+    return cp.power(x, 4)
+
+
+def inverse(x):
+    return cp.power(x, -1, approx=False)
+
+
+def sum_of_exponentials(x):
+    return cp.sum(cp.exp(x))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("atom", "size"),
+    [
+        *((atom, 5) for atom in (cp.exp, cp.norm, cp.sum_squares, cp.inv_pos, cube, fourth_power, sum_of_exponentials)),
+        *((atom, 200) for atom in (cp.norm, cp.sum_squares)),
+    ],
+    ids=lambda value: getattr(value, "__name__", value),
+)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_an_infinite_cap_does_nothing(atom, size, dtype):
+    assert nearest(atom, size)(np.inf, np.ones(size), dtype=dtype) == pytest.approx((1, 0), abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("atom", [cp.inv_pos, inverse, cube])
+def test_an_infinite_cap_keeps_the_domain(atom):
+    assert nearest(atom, 5)(np.inf, [-1, 1, 2, -3, 4]) == pytest.approx((0, 0), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_a_weight_that_is_negative_by_rounding_acts_as_zero():
+    x, weight = cp.Variable(2), cp.Parameter(nonneg=True)
+    call = first_entry(cp.Problem(cp.Minimize(cp.sum_squares(x - 1) + weight * cp.norm1(x))), [weight], x)
+    np.testing.assert_equal(call(-5e-7, dtype=np.float32), call(0, dtype=np.float32))
+    assert call(-5e-7, dtype=np.float32)[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("attribute", "value", "mended"),
+    [
+        ("nonneg", [[-5e-7, 1], [np.inf, 0]], [[0, 1], [np.inf, 0]]),
+        ("pos", [[-5e-7, 1], [2, 3]], [[0, 1], [2, 3]]),
+        ("nonpos", [[5e-7, -1], [-np.inf, 0]], [[0, -1], [-np.inf, 0]]),
+        ("neg", [[5e-7, -1], [-2, -3]], [[0, -1], [-2, -3]]),
+        ("PSD", [[1, 1 + 4e-7], [1 + 4e-7, 1]], np.full((2, 2), 1 + 2e-7)),
+        ("NSD", [[5e-7, 0], [0, -1]], [[0, 0], [0, -1]]),
+        ("PSD", [[2, 1], [1, 2]], [[2, 1], [1, 2]]),
+        ("PSD", [[1, 0], [0, -1]], [[1, 0], [0, -1]]),
+    ],
+)
+def test_each_attribute_is_mended_and_keeps_its_slopes(attribute, value, mended):
+    mend = Signature.of(cp.Parameter((2, 2), **{attribute: True})).without_rounding
+    values = np.array([value, value], float)
+    found, slopes = jax.jit(lambda values: jax.jvp(jax.vmap(mend), [values], [np.ones((2, 2, 2))]))(values)
+    np.testing.assert_allclose(found[0], mended, atol=1e-14, rtol=0)
+    np.testing.assert_array_equal(slopes, 1)
