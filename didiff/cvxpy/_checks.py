@@ -63,7 +63,8 @@ def _check_rules(problem: Any, gp: bool) -> None:
         if not (part.is_dgp() if gp else part.is_dcp()):
             hint = " It is a geometric program: pass `gp=True`." if not gp and problem.is_dgp() else ""
             raise ValueError(f"The problem is not {rules}, because of `{brief(part)}`.{hint}")
-    if not (problem if gp else with_plain_quadratic_forms(problem)).is_dpp(rules.lower(), quad_form_dpp="qp"):
+    plain: Any = problem if gp else with_plain_quadratic_forms(problem)
+    if not plain.is_dpp(rules.lower(), quad_form_dpp="qp"):
         # The objective is looked at last, since the rule for `quad_form` there is looser than its own `is_dpp` knows.
         suspects = [*problem.constraints, *problem.variables()]  # A variable's bounds may hold parameters.
         part = next((part for part in suspects if not part.is_dpp(rules.lower())), problem.objective)

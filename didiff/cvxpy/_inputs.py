@@ -49,7 +49,7 @@ class Signature:
     @classmethod
     def of(cls, parameter: cp.Parameter) -> "Signature":
         sign = int(parameter.is_nonneg()) - int(parameter.is_nonpos())
-        definite = int(parameter.attributes["PSD"]) - int(parameter.attributes["NSD"]) if parameter.ndim == 2 else 0
+        definite = bool(parameter.attributes["PSD"]) - bool(parameter.attributes["NSD"]) if parameter.ndim == 2 else 0
         return cls(parameter.name(), parameter.shape, sign, definite)
 
     def is_broken_by(self, value: Any) -> Any:

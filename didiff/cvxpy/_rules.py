@@ -76,7 +76,7 @@ def with_plain_quadratic_forms(problem: cp.Problem) -> cp.Problem:
 class CheckedDcp2Cone(Dcp2Cone):
     """Refuses an atom whose rule loses a parameter, or is not affine in it."""
 
-    def canonicalize_expr(self, expr: Any, args: list[Any], affine_above: bool) -> Any:
+    def canonicalize_expr(self, expr: Any, args: list[Any], affine_above: bool) -> Any:  # type: ignore[override]
         if type(expr) not in self.cone_canon_methods or not expr.parameters():
             return super().canonicalize_expr(expr, args, affine_above)
 
