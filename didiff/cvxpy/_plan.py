@@ -29,6 +29,7 @@ FUNCTIONS: dict[Kind, Callable[[Array], Array]] = {
     Kind.ENTROPY: lambda s: s * jnp.log(s),
     Kind.EXP: jnp.exp,
     Kind.LOGISTIC: jax.nn.softplus,
+    Kind.INVERSE: jnp.reciprocal,
 }
 
 

@@ -16,7 +16,7 @@ NESTING = 4  # Each round of substitution undoes one atom inside another, as in 
 
 def presolve(program: Program) -> Program:
     """The same problem with fewer variables and rows, and with bounds."""
-    program = restore_products(restore_terms(_without_idle_rows(program)))
+    program = restore_terms(restore_products(_without_idle_rows(program)))
     for _ in range(NESTING):
         simpler = _without_capped_variables(program)
         if simpler is program:

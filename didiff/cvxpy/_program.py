@@ -34,13 +34,14 @@ class Kind(IntEnum):
     EXP = 11  # exp(s)
     LOGISTIC = 12  # log(1 + exp(s))
     ROTATED = 13  # the cone |u|^2 <= 2 a b, of the rows (a, b, u)
+    INVERSE = 14  # the term 1 / s
 
 
 LINEAR = (Kind.EQUALITY, Kind.INEQUALITY)
 BOUNDS = (Kind.LOWER, Kind.UPPER)
 NORMS = (Kind.SECOND_ORDER, Kind.ROTATED)
 CONES = (*NORMS, Kind.SEMIDEFINITE, Kind.EXPONENTIAL, Kind.POWER)
-TERMS = (Kind.SQUARE, Kind.LOG, Kind.ENTROPY, Kind.EXP, Kind.LOGISTIC)
+TERMS = (Kind.SQUARE, Kind.LOG, Kind.ENTROPY, Kind.EXP, Kind.LOGISTIC, Kind.INVERSE)
 
 
 @dataclass(frozen=True)

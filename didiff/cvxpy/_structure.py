@@ -19,6 +19,7 @@ _NOUNS = {
     Kind.ENTROPY: "entropy",
     Kind.EXP: "exponential",
     Kind.LOGISTIC: "logistic term",
+    Kind.INVERSE: "inverse",
 }
 
 

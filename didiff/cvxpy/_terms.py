@@ -28,6 +28,7 @@ def restore_terms(program: Program) -> Program:
     """The same problem, with terms in place of the variables, equalities and cones that stood for them."""
     census = Census(program)
     matches = [_squares(program, census), *_one_cone(program, census), _logistics(program, census)]
+    matches += _inverses(program, census)
     kind, head = program.kind.copy(), program.head.copy()
     term_of, scale = np.full(program.width, -1), np.zeros(program.width)
     for match in matches:
@@ -90,9 +91,24 @@ def _logistics(program: Program, census: Census) -> Match:
     return Match(Kind.LOGISTIC, second[fits], t[fits], 1.0, dropped.ravel())
 
 
+def _inverses(program: Program, census: Census) -> list[Match]:
+    """The rotated cones (s, k t, u) and (k t, s, u), with constant k > 0 and u, say u^2 / (2 k s) <= t."""
+    heads = np.flatnonzero((program.kind == Kind.ROTATED) & program.head & (program.group_size == 3))
+    heads = heads[(census.length[heads + 2] == 0) & census.fixed[heads + 2] & (census.offset[heads + 2] != 0)]
+    alone = program.auxiliary & (census.uses == 1) & census.priced & ~census.curved
+    is_epigraph = census.single & (census.coefficient > 0) & census.fixed & (census.offset == 0) & alone[census.column]
+    matches = []
+    for t, s in ((1, 0), (0, 1)):
+        fits = is_epigraph[heads + t]
+        found, heads = heads[fits], heads[~fits]
+        scale = census.offset[found + 2] ** 2 / (2 * census.coefficient[found + t])
+        matches.append(Match(Kind.INVERSE, found + s, census.column[found + t], scale, np.append(found + t, found + 2)))
+    return matches
+
+
 def _with_domains(program: Program) -> Program:
-    """Only a bound keeps a logarithm's argument positive, so that argument becomes one variable with a bound."""
-    rows = np.flatnonzero(np.isin(program.kind, (Kind.LOG, Kind.ENTROPY)))
+    """Only a bound keeps the argument of a logarithm or an inverse positive, so it becomes one bounded variable."""
+    rows = np.flatnonzero(np.isin(program.kind, (Kind.LOG, Kind.ENTROPY, Kind.INVERSE)))
     if not len(rows):
         return program
     census = Census(program)

@@ -16,6 +16,7 @@ ATOMS = {
     Kind.ENTROPY: lambda s: -cp.entr(s),
     Kind.EXP: cp.exp,
     Kind.LOGISTIC: cp.logistic,
+    Kind.INVERSE: cp.inv_pos,
 }
 
 

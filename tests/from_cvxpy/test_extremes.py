@@ -99,3 +99,33 @@ def test_each_attribute_is_mended_and_keeps_its_slopes(attribute, value, mended)
     found, slopes = jax.jit(lambda values: jax.jvp(jax.vmap(mend), [values], [np.ones((2, 2, 2))]))(values)
     np.testing.assert_allclose(found[0], mended, atol=1e-14, rtol=0)
     np.testing.assert_array_equal(slopes, 1)
+
+
+@functools.cache
+def allocation():
+    x, budget = cp.Variable(3), cp.Parameter()
+    return first_entry(cp.Problem(cp.Minimize(np.array([1, 4, 9]) @ cp.inv_pos(x)), [cp.sum(x) <= budget]), [budget], x)
+
+
+PRECISIONS = pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+
+
+@pytest.mark.slow
+@PRECISIONS
+@pytest.mark.parametrize("budget", [6e-8, 6e-4, 6, 6e3, 6e4, 6e8])
+def test_inverses_in_any_unit(budget, dtype, rtol):
+    np.testing.assert_allclose(allocation()(budget, dtype=dtype), [budget / 6, 1 / 6], rtol=rtol)
+
+
+@pytest.mark.slow
+@PRECISIONS
+@pytest.mark.parametrize("unit", [1e-7, 1e-5, 1e-4, 1, 1e3, 1e5])
+def test_a_ball_in_any_unit(unit, dtype, rtol):
+    found = nearest(cp.sum_squares, 2)(unit**2, [3 * unit, 4 * unit], dtype=dtype)
+    np.testing.assert_allclose(found, [0.6 * unit, 0.3 / unit], rtol=rtol)
+
+
+@pytest.mark.slow
+def test_a_large_ball_in_float32():
+    found, _ = nearest(cp.sum_squares, 5)(1420619, [852.2, -160.6, 834.4, 1099.1, 1465], dtype=np.float32)
+    assert found == pytest.approx(463.496, rel=1e-5)

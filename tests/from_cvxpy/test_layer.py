@@ -95,6 +95,7 @@ def test_one_layer_under_jit_with_x64_off_and_then_on():
 
 
 CORNERS = ["parameters_everywhere", "smooth_terms", "semidefinite_duals", "ball_around_blocks", "shared_and_coupled"]
+CORNERS += ["products", "long_products", "inverses"]
 
 
 @pytest.mark.slow

@@ -68,9 +68,10 @@ def test_a_perspective_and_a_squared_parameter_whose_value_changes():
     check(model, expected)
 
 
-def test_the_least_violation_gives_a_certificate():
+@pytest.mark.parametrize("atom", [cp.norm, cp.sum_squares])
+def test_the_least_violation_gives_a_certificate(atom):
     x = cp.Variable(2)
-    problem = cp.Problem(cp.Minimize(x[0]), [cp.norm(x) <= 1, x[0] + x[1] == 3, x[1] >= 0.5])
+    problem = cp.Problem(cp.Minimize(x[0]), [atom(x) <= 1, x[0] + x[1] == 3, x[1] >= 0.5])
     program = read_program(reduce(problem, False, None).stuffed)
     assembled = _layer.assemble(_search.find_layout(_layer.presolve(least_violation(program))))
     y = assembled.dual @ rebuilt.solve(assembled.plan, np.ones(1))[2]

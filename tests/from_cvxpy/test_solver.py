@@ -31,6 +31,17 @@ def test_cvxpys_own(check):
 
 
 @pytest.mark.slow
+def test_the_duals_of_a_cone_that_is_solved_in_rotated_form():
+    """The least a + 4 b with a b >= 1 is at (2, 1/2). The multiplier is opposite the slack (5/2, 3/2, 2)."""
+    a, b = cp.Variable(), cp.Variable()
+    cone = cp.SOC(a + b, cp.hstack([a - b, 2]))
+    problem = cp.Problem(cp.Minimize(a + 4 * b), [cone])
+    assert problem.solve(solver=Solver()) == pytest.approx(4)
+    assert "rotated cone" in str(problem.solver_stats.extra_stats["structure"])
+    np.testing.assert_allclose(np.append(*cone.dual_value), [2.5, -1.5, -2], atol=1e-9)
+
+
+@pytest.mark.slow
 def test_a_value_that_is_not_finite_is_an_error():
     x = cp.Variable(2)
     with pytest.raises(cp.SolverError, match="non-finite"):

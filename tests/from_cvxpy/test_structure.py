@@ -47,7 +47,13 @@ def test_a_chain_is_cut_into_pieces(model):
 
 @pytest.mark.parametrize(
     ("name", "least_blocks", "coupling_rows"),
-    [("ragged", 20, 3), ("wide_least_squares", 1500, 5), ("long_norm", 400, 1), ("ball_around_blocks", 150, 1)],
+    [
+        ("ragged", 20, 3),
+        ("wide_least_squares", 1500, 5),
+        ("long_norm", 400, 1),
+        ("ball_around_blocks", 150, 1),
+        ("long_products", 300, 2),
+    ],
 )
 def test_blocks_that_degrees_or_one_cone_would_hide(name, least_blocks, coupling_rows):
     found = structure(zoo.draw(name))
@@ -62,6 +68,20 @@ def test_the_summary_shows_that_presolve_left_nothing_of_cvxpys():
         "no coupling rows",
         "no shared variables",
     ]
+
+
+@pytest.mark.parametrize(
+    ("term", "summary"),
+    [
+        (cp.inv_pos, "1 block of 2 variables, 1 inequality, inverse terms, bounds"),
+        (lambda x: -cp.sqrt(x + 1), "1 block of 4 variables, 1 inequality, 2 rotated cones of size 3"),
+        (lambda x: cp.norm(x + 1), "1 block of 3 variables, 1 inequality, 1 second-order cone of size 3"),
+    ],
+)
+def test_a_product_is_recognised_and_a_norm_is_left_alone(term, summary):
+    x = cp.Variable(2)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum(term(x))), [cp.sum(x) <= 1]), [], [x])
+    assert str(layer.structure).splitlines()[0] == summary
 
 
 @pytest.mark.parametrize("name", ["portfolio", "battery"])

@@ -101,6 +101,37 @@ def second_order_duals(rng):
 
 
 @entry
+def products(rng):
+    """Rotated cones of several sizes: CVXPY's, with caps and without, and one that is written out, with its dual."""
+    x, y, z = cp.Variable(5), cp.Variable(3), cp.Variable(3)
+    target, cap, slope = cp.Parameter(5), cp.Parameter(2), cp.Parameter()
+    a, b = slope * z[0] + 0.1, z[1] + cap[1]
+    loss = cp.sum_squares(x - target) + cp.sum_squares(y - 0.2) + cp.sum_squares(z - [0, 0, 2])
+    loss += cp.quad_over_lin(x[:3], y[0]) + cp.power(y[1], 1.5) - cp.geo_mean(y)
+    rules = [cp.sum_squares(x) <= cap[0], cp.inv_pos(y[2]) <= cap[1], cp.SOC(a + b, cp.hstack([a - b, 2 * z[2]]))]
+    values = {target: rng.normal(2, 1, 5), cap: rng.uniform(0.5, 1, 2), slope: 0.7}
+    return with_duals(cp.Minimize(loss), rules, [x, y, z], values)
+
+
+@entry
+def long_products(rng):
+    """Long rotated cones with the simpler factor first and second, one of them with no short factor."""
+    X, y, target, cap = cp.Variable((2, 150)), cp.Variable(4), cp.Parameter((2, 150)), cp.Parameter()
+    a, b = y[0] + y[1] + y[2], y[3] + y[0]
+    rules = [cp.sum_squares(X[0]) <= cap, cp.SOC(a + b, cp.hstack([a - b, 2 * X[1]]))]
+    loss = cp.Minimize(cp.sum_squares(X - target) + cp.sum_squares(y))
+    return with_duals(loss, rules, [X, y], {target: rng.normal(size=X.shape), cap: 30.0})
+
+
+@entry
+def inverses(rng):
+    x, weight, room = cp.Variable(3), cp.Parameter(3, nonneg=True), cp.Parameter(2)
+    loss = weight @ cp.inv_pos(x) + 2 * cp.sum(cp.inv_pos(room - x[:2] - 0.3 * x[2])) + cp.quad_over_lin(3, x[1] + 1)
+    values = {weight: rng.uniform(0.5, 2, 3), room: rng.uniform(2, 3, 2)}
+    return with_duals(cp.Minimize(loss), [cp.sum(x) <= 2], [x], values)
+
+
+@entry
 def exponential_and_power_duals(rng):
     a, b, c = (cp.Variable((2, 2)) for _ in range(3))
     u, W, z, target = cp.Variable((3, 2)), cp.Variable(3), cp.Variable(), cp.Parameter((2, 2))
