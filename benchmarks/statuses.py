@@ -5,7 +5,18 @@ import jax.numpy as jnp
 
 import didiff as dd
 
-NAMES = ("solved", "infeasible", "unbounded", "not_convex", "non_finite", "out_of_steps", "numerical_failure")
+NAMES = (
+    "solved",
+    "infeasible",
+    "unbounded",
+    "not_convex",
+    "non_finite",
+    "out_of_steps",
+    "numerical_failure",
+    "not_a_solution",
+    "not_smooth",
+    "inaccurate",
+)
 
 
 def index(status: "dd.Status") -> jax.Array:

@@ -11,7 +11,7 @@ from ._point import Guess
 from ._problem.lowering import Lowered
 from ._schur.coupling.base import AbstractCoupling
 from ._schur.refine import AbstractSystem, Vector
-from ._solution import Stats, Status
+from ._solution import Stats, Status, is_ok
 
 
 class AbstractOptimum(eqx.Module):
@@ -43,7 +43,7 @@ class AbstractOptimum(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        return self.status == Status.solved
+        return is_ok(self.status)
 
     @property
     def is_stationary_point(self) -> bool:

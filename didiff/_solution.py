@@ -29,6 +29,8 @@ MESSAGES = {
     "`maximum`, `where` or a norm at zero. Write `abs(x)` as a new variable `t` with `x - t <= 0` and `-x - t <= 0` in "
     "`ineq`, and `maximum(a, b)` as `t` with `a - t <= 0` and `b - t <= 0`. Write the norm of `u` as "
     "`t` with `dd.cones.SecondOrder(t, u)` in `ineq`: docs/cones.md has this and other rewrites.",
+    "inaccurate": "The problem is solved, but only to 1e-6, or 1e-3 in float32: the solver stalled short of its "
+    "default tolerance. Set `tol` to make that a failure.",
 }
 
 
@@ -48,6 +50,7 @@ class Status:
     numerical_failure: ClassVar["Status"]
     not_a_solution: ClassVar["Status"]
     not_smooth: ClassVar["Status"]
+    inaccurate: ClassVar["Status"]
 
     def __init__(self, code: Any):
         self.code = code
@@ -92,6 +95,11 @@ class Status:
 
 for _code, _name in enumerate(MESSAGES):
     setattr(Status, _name, Status(np.int32(_code)))
+
+
+def is_ok(status: Status) -> Any:
+    """Whether there is a solution, with a gradient."""
+    return (status == Status.solved) | (status == Status.inaccurate)
 
 
 def first_status(*cases: tuple[Any, Status], otherwise: Status) -> Status:

@@ -20,7 +20,7 @@ from ._point import Supplied
 from ._problem.lowering import Lowered, lower
 from ._problem.problem import Problem
 from ._schur.coupling.base import AbstractCoupling, check_coupling
-from ._solution import MESSAGES, Solution
+from ._solution import MESSAGES, Solution, is_ok
 from ._solvers.base import AbstractSolver
 from ._solvers.dual_decomposition import DualDecomposition
 from ._solvers.interior_point.solver import InteriorPoint
@@ -129,7 +129,7 @@ def _solve(
     owned = problem.is_convex and not isinstance(solver, DualDecomposition)
     (x, z), (y, value, status, stats) = across(mesh, on_device, problem.cast(), start, (solver, coupling), owned)
     x, z, (nu, lam) = problem.container.unflatten(x), problem.container.unflatten(z), jnp.split(y, [problem.graph.eq])
-    return Solution(x, z, nu, lam, value, status.code == 0, status, stats)
+    return Solution(x, z, nu, lam, value, is_ok(status), status, stats)
 
 
 @jax.jit  # As one operation with no tangents, the search is passed over when JAX differentiates the solve.

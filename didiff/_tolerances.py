@@ -26,9 +26,8 @@ class Tolerances:
         self.pivot_floor = eps**0.55  # the same for blocks that are known only by a residual
         self.path_damping = eps**0.75  # of rows along the path: light, since those steps are not refined
         self.damping = eps**0.65  # of rows where solves are refined: keeps the multipliers of dependent rows quiet
-        self.folded_damping = eps**0.6  # of rows that are folded into the Hessian, which they would otherwise drown
+        self.folded_damping = eps**0.5  # of rows that are folded into the Hessian, which they would otherwise drown
         self.rigid = eps**2  # a compliance that is zero to rounding; its inverse leaves a row out
-        self.balance_range = eps**0.45, eps**-0.12  # keeps the curvature floor above rounding and below the curvature
 
         # The search.
         self.horizon = eps**-1.75  # a constraint of this compliance affects no step, and would strain the factors

@@ -67,8 +67,9 @@ def test_other_data_leave_the_static_part_alone(kind):
     assert one == other
 
 
-# In the lowered solve and gradient, with a tenth to spare. The time to trace and compile follows their number.
-MOST_OPERATIONS = dict(allocation=6200, chain=8800)
+# In the lowered solve and gradient, with a little to spare. The time to trace and compile follows their number.
+# Tau's column, the centrality correctors and fitting the units to the point take about 500 of them.
+MOST_OPERATIONS = dict(allocation=6700, chain=8800)
 
 
 @pytest.mark.parametrize("name", MOST_OPERATIONS)

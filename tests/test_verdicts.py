@@ -1,6 +1,7 @@
 """Small problems that tempt a solver to a wrong verdict: `ok` for a wrong point, or a fault that is not there."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -146,16 +147,18 @@ def test_far_solution_of_local_rows_in_float32(kind, name):
     close(solution.x[0], case["x"], tol=1e-3)
 
 
-@every_kind
-@pytest.mark.parametrize("name", FAR)
-def test_far_solution_of_coupling_rows_in_float32(kind, name, request):
+SQUARED = pytest.mark.xfail(strict=True, reason="the coupling system squares the rows' condition, to near 1 / eps")
+UNSOLVED = ("kkt", "almost unbounded"), ("kkt", "almost infeasible")
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [pytest.param(*case, marks=[SQUARED] * (case in UNSOLVED)) for case in itertools.product(trio.ALL_KINDS, FAR)],
+)
+def test_far_solution_of_coupling_rows_in_float32(kind, name):
     case = FAR[name]
     costs = dict(w=[*case["w"], 1], a=[0, 0, 1], c=[*case["c"], 0])  # The third block stands apart, at 1.
     solution = solve_in_float32(kind, **costs, lower=0, H=0, d=0, F=[*np.transpose(case["G"]), [0, 0]], e=case["h"])
-    if name != "almost flat":
-        assert solution.status.name in ("solved", "numerical_failure")
-        reason = "the coupling system squares the rows' condition number, which brings it near 1 / eps"
-        request.applymarker(pytest.mark.xfail(not solution.ok, reason=reason))
     assert solution.status.name == "solved"
     close(solution.x.ravel(), [*case["x"], 1], tol=1e-3)
 
@@ -191,11 +194,10 @@ def test_ray_of_descent_in_an_infeasible_problem_is_not_called_unbounded(kind):
 
 
 FALLING_THIRD = dict(w=[1, 2, 0], c=[0, 0, -1], H=[[1, 0], [1, 0], [0, 0]])
-TOO_FAR = pytest.mark.xfail(reason="the floor on the curvature keeps each step below 1e17", strict=True)
 
 
 @pytest.mark.parametrize("kind", trio.CONVEX_KINDS)
-@pytest.mark.parametrize("size", [1e15, pytest.param(1e20, marks=TOO_FAR)])
+@pytest.mark.parametrize("size", [1e15, 1e20])
 def test_linear_variable_reaches_a_huge_bound(kind, size):
     solution, _ = trio.solve(kind, **FALLING_THIRD, upper=[INF, INF, size])
     assert solution.status.name == "solved"

@@ -41,7 +41,7 @@ class Reflection(AbstractRotation):
         return jnp.copysign(jnp.ones_like(self.d[:1]), self.d[:1])
 
 
-class _Memo(NamedTuple):
+class _Boost(NamedTuple):
     """Nesterov and Todd's H is eta^2 (2 w w' - diag(1, -1, ...)), and its root takes y to the point `middle`."""
 
     w: Vectors
@@ -103,7 +103,7 @@ class SecondOrderGeometry(AbstractSymmetric):
         middle = jnp.where(_first(s) > 0, gamma, middle) * jnp.sqrt(of_s * of_y)
         stretch, row = (w[:1] + norm(w[1:])) ** 2, jnp.arange(self.size)[:, None]
         compliance = of_s / of_y * jnp.where(row == 0, stretch, jnp.where(row == 1, 1 / stretch, 1))
-        memo = _Memo(w, jnp.sqrt(of_s / of_y), middle, of_s * of_y)
+        memo = _Boost(w, jnp.sqrt(of_s / of_y), middle, of_s * of_y)
         return Scaling(Frame(Reflection.toward(w[1:]), compliance), _mirrored(y) / of_y, memo)
 
     def correction(self, scaling: Scaling, s: Vectors, ds: Vectors, dy: Vectors) -> Vectors:

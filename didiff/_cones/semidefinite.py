@@ -50,7 +50,7 @@ class Congruence(AbstractRotation):
         return as_vectors(congruent(transposed(self.basis), as_matrices(v)))
 
 
-class _Memo(NamedTuple):
+class _Bases(NamedTuple):
     """Nesterov and Todd's bases, each the other's transposed inverse, in which S and Y are both diag(middle)."""
 
     for_s: Matrices
@@ -111,7 +111,9 @@ class SemidefiniteGeometry(AbstractSymmetric):
         # H takes Y to W Y W, where W is for_y times its transpose.
         basis, roots = singular(for_y)
         frame = Frame(Congruence(basis), jnp.multiply(*self._pairs(roots**2)))
-        return Scaling(frame, as_vectors(product(for_y / middle[None], transposed(for_y))), _Memo(for_s, for_y, middle))
+        return Scaling(
+            frame, as_vectors(product(for_y / middle[None], transposed(for_y))), _Bases(for_s, for_y, middle)
+        )
 
     def correction(self, scaling: Scaling, s: Vectors, ds: Vectors, dy: Vectors) -> Vectors:
         memo = scaling.memo
@@ -128,5 +130,5 @@ class SemidefiniteGeometry(AbstractSymmetric):
         return _rows(values, rows), _rows(values, columns)
 
 
-def _seen(memo: _Memo, ds: Vectors, dy: Vectors) -> tuple[Matrices, Matrices]:
+def _seen(memo: _Bases, ds: Vectors, dy: Vectors) -> tuple[Matrices, Matrices]:
     return congruent(memo.for_s, as_matrices(ds)), congruent(memo.for_y, as_matrices(dy))

@@ -25,6 +25,8 @@ def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Arra
     weights, (lower, upper) = layout.split(y)[0], program.model.box()
     slope, terms = at.jacobian.with_terms(Jacobian.vjp, weights)
     room = jnp.where(slope > 0, x - lower, upper - x)
+    if not program.is_quadratic:  # Beyond a bound the functions are evaluated on it.
+        room = jnp.maximum(room, 0)
     relief = jnp.where(jnp.abs(slope) <= noise * terms, 0, jnp.abs(slope) * room)
     excess = layout.counted_once(weights * layout.split(at.c)[0])
     sums = [layout.variables_once(relief), terms * jnp.abs(x), excess, jnp.abs(excess)]

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._loop import select
 from .curved import Curved
 from .layout import Dual, Mask
 from .pairs import Misses, Pair, relative
@@ -228,6 +229,14 @@ class Cones(eqx.Module):
 
     def measured_in(self, units: Pair, slack: Dual) -> "Cones":
         return self.mapped(Curved.measured_in, units, slack)
+
+    def with_constant_rows(self, units: Pair) -> Pair:
+        """A row that no variable changes has no units of its own, and takes those of its cone."""
+        for cone in self.curved:
+            own = Pair(cone.unit, cone.worth / cone.unit)
+            parts = select(cone.constant & cone.members, own, _rows_of(cone, units))
+            units = jax.tree.map(cone.group.put, units, parts)
+        return units
 
     def mapped(self, function: Callable[..., Curved], *args: Any) -> "Cones":
         """With each curved kind replaced by `function(it, *args)`, in which vectors are cut down to its rows."""

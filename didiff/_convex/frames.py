@@ -11,6 +11,7 @@ from .._schur.derivatives import Derivatives
 from .cones import Cones
 from .curved import Curved
 from .layout import Dual, Jacobian, Mask
+from .scaling import Units
 
 
 class Frames(NamedTuple):
@@ -35,6 +36,15 @@ class Frames(NamedTuple):
 
     def compliance(self, plain: Dual) -> Dual:
         return self.cones.overlaid(plain, Curved.compliance)
+
+    def units(self, plain: Units) -> Units:
+        """A frame mixes a cone's rows, so there each is worth as much as the whole cone."""
+        if not self.cones.curved:
+            return plain
+        c, y = plain.pair
+        for cone in self.cones.curved:
+            c, y = cone.group.put(c, cone.rows), cone.group.put(y, cone.worth / cone.rows)
+        return plain._replace(c=c, y=y)
 
     def without_free(self, y: Dual) -> Dual:
         """The multipliers with no part in the free rows."""

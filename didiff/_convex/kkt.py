@@ -7,7 +7,6 @@ The compliance D is slack over multiplier at an interior point, and zero for a c
 A constraint that is not `active` drops out: its row reads -dy * unit = target.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -22,6 +21,7 @@ from .._schur.coupling.base import AbstractCoupling
 from .._schur.elimination import AbstractLocalFactor, CouplingRows, Elimination, eliminate
 from .._schur.refine import AbstractSystem, Vector
 from .._tolerances import Tolerances
+from .frames import Frames
 from .functions import Quadratic
 from .layout import Dual, Jacobian, Layout, Mask, Primal, Rows, cut, join
 from .model import ConvexModel, Point
@@ -81,6 +81,11 @@ class Matrix(NamedTuple):
     compliance: Dual
     units: Units
 
+    @classmethod
+    def of(cls, frames: Frames, jacobian: Jacobian, active: Mask, compliance: Dual, units: Units) -> "Matrix":
+        """From the user's rows. The curved cones bring their own frames and scalings."""
+        return cls(frames.jacobian(jacobian), frames.active(active), frames.compliance(compliance), frames.units(units))
+
     @property
     def curvature(self) -> Primal:
         """A size of the Hessian's diagonal that is never zero."""
@@ -107,13 +112,6 @@ class Factors(NamedTuple):
     stiffness: tuple[Primal | None, Primal | None]
 
 
-class Step(NamedTuple):
-    """A solution, and for the constraints that are not active the change in c."""
-
-    point: Point
-    dc: Dual
-
-
 def factor(
     matrix: Matrix,
     damping: Array,
@@ -125,11 +123,11 @@ def factor(
     layout, units = matrix.jacobian.layout, matrix.units
     if layout.shared:  # Every row is folded into the shared variables' curvature.
         damping = jnp.maximum(damping, Tolerances(damping).folded_damping)
-    damped = matrix.compliance + damping / jnp.maximum(units.balance, 1) * units.compliance
+    damped = matrix.compliance + damping * units.compliance
     damped = jnp.where(matrix.active, jnp.minimum(damped, matrix.loosest), matrix.loosest)
     local, coupled = layout.families(layout.split(damped)[0])
     local_units, coupled_units = layout.families(layout.split(units.compliance)[0])
-    bounds, curvature = matrix.stiffness, units.balance * units.curvature
+    bounds, curvature = matrix.stiffness, units.curvature
     stiffness = sum((part for part in (*bounds, proximal) if part is not None), jnp.zeros_like(curvature))
     added, typical = layout.blocks(stiffness), layout.blocks(curvature)
 
@@ -165,22 +163,14 @@ def _solve_own(
 
 
 class KKTSystem(AbstractSystem):
-    """The matrix with its factors. It is symmetric, and acts on dx and dy laid end to end.
-
-    `pressure` is the size of the multipliers in units. Where it is large, so is the rounding error of stationarity,
-    which refinement must then weigh less.
-    """
+    """The matrix with its factors. It is symmetric, and acts on dx and dy laid end to end."""
 
     border: BorderFactor | None
     stiffness: tuple[Primal | None, Primal | None]
     matrix: Matrix
-    pressure: Array | float = 1.0
 
-    def step(self, force: Primal, target: Dual, transpose: bool = False) -> Step:
-        """One solve with the factors, for a target that is zero where a constraint is not active.
-
-        The factors hold the change in such a constraint as a tiny multiplier.
-        """
+    def step(self, force: Primal, target: Dual, transpose: bool = False) -> Point:
+        """One solve with the factors, for a target that is zero where a constraint is not active."""
         matrix, layout = self.matrix, self.matrix.jacobian.layout
         low, high = (0 if side is None else side for side in self.stiffness)
         rows, lower, upper = layout.split(target)
@@ -190,12 +180,11 @@ class KKTSystem(AbstractSystem):
             (dx, dy), dw = self.border.completed((dx, dy), force[layout.own :] - border.reaction(layout, dx, dy))
             dx = join([dx, dw])
         dy = layout.join(dy, -low * (dx + lower), high * (dx - upper))
-        return Step(Point(dx, jnp.where(matrix.active, dy, 0)), dy * matrix.loosest)
+        return Point(dx, jnp.where(matrix.active, dy, 0))
 
-    def refined_step(self, force: Primal, target: Dual, y: Dual) -> Point:
+    def refined_step(self, force: Primal, target: Dual) -> Point:
         """The same step exactly. Where rows are nearly dependent, one solve goes only a little of the way."""
-        pressure = jnp.maximum(self.elimination.graph.max(jnp.abs(y) / self.matrix.units.y), 1)
-        return self._halves(replace(self, pressure=pressure).refined(join([force, target], fused=True)))
+        return self._halves(self.refined(join([force, target], fused=True)))
 
     def apply(self, u: Vector, transpose: bool) -> Vector:
         (jacobian, active, compliance, units), (dx, dy) = self.matrix, self._halves(u)
@@ -213,15 +202,15 @@ class KKTSystem(AbstractSystem):
         _, lower, upper = layout.split(jnp.where(rigid, target, 0))
         if self.elimination.coupling.truncated and any(layout.bounded):
             force, target = self._halves(rhs - self.apply(join([upper - lower, jnp.zeros_like(target)]), transpose))
-        dx, dy = self.step(force, jnp.where(active & ~rigid, target, 0), transpose).point
+        dx, dy = self.step(force, jnp.where(active & ~rigid, target, 0), transpose)
         return join([dx + upper - lower, jnp.where(active, dy, -target / units.compliance)])
 
     def scales(self) -> tuple[Vector, Vector]:
         (jacobian, active, compliance, units), curvature = self.matrix, self.matrix.curvature
         layout = jacobian.layout.seldom_run
         typical = layout.join(layout.split(units.compliance)[0], 1 / curvature, 1 / curvature)
-        diagonal = jnp.where(active, typical / self.pressure + compliance, units.compliance)
-        scale = rsqrt(join([curvature * self.pressure, diagonal], fused=True))
+        diagonal = jnp.where(active, typical + compliance, units.compliance)
+        scale = rsqrt(join([curvature, diagonal], fused=True))
         return scale, scale
 
     def _halves(self, u: Vector) -> Point:

@@ -172,6 +172,13 @@ class Layout:
         """For a sum over devices, each of which has a copy of the shared variables."""
         return self.scaled_where_shared(x, 1 / self.graph.devices)
 
+    def constraints_once(self, y: Dual) -> Dual:
+        """The same for a vector over constraints."""
+        if self.graph.devices == 1:
+            return y
+        rows, lower, upper = self.split(y)
+        return self.join(self.counted_once(rows), self.variables_once(lower), self.variables_once(upper))
+
     def families(self, rows: Rows) -> tuple[list[Float[Array, "N m"]], Float[Array, " coupling"]]:
         """Each family's local rows, and the coupling rows."""
         *local, _, coupling = cut(rows, [*self.local_shapes, (1, self.spare), (1, self.graph.size)])
@@ -264,15 +271,7 @@ class Jacobian(eqx.Module):
 
     def with_terms(self, product: Callable[["Jacobian", Array], Array], vector: Array) -> tuple[Array, Array]:
         """One of the products above, and the same of the magnitudes, which is the size of its terms."""
-
-        def either(absolute: Array) -> Array:
-            def taken(array: Array) -> Array:
-                return jnp.where(absolute, jnp.abs(array), array)
-
-            return product(self.map(taken), taken(vector))
-
-        both = jax.vmap(either)(jnp.arange(2) > 0)
-        return both[0], both[1]
+        return product(self.map(lambda matrix: matrix), vector), product(self.map(jnp.abs), jnp.abs(vector))
 
     def map(self, function: Callable[[Array], Array]) -> "Jacobian":
         """With a function applied to every matrix, for the few products that measure sizes."""

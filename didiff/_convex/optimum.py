@@ -62,13 +62,14 @@ class ConvexOptimum(AbstractOptimum):
             curving = cones.overlaid(curving, Curved.curving, pair, y, self._gap(problem))
         at = model.evaluate(Point(x, frames.restored_multipliers(jnp.where(held, y, curving.free))))
         slackness = frames.slacks(jnp.where(self.active, at.c, 0) if cones.curved else at.c) + curving.held
-        return join([at.stationarity, jnp.where(held, slackness, self.units.compliance * (curving.free - y))])
+        released = frames.units(self.units).compliance * (curving.free - y)
+        return join([at.stationarity, jnp.where(held, slackness, released)])
 
     def system(self, coupling: AbstractCoupling | None) -> KKTSystem:
-        frames, divisor = self.program.frames, self._divisor(self._halves(self.u).y)
-        jacobian, compliance = frames.jacobian(self.jacobian), jnp.where(self.active, self.gap / divisor / divisor, 0)
-        elimination, border, _ = restored(self.factors, (jacobian, self.constants))
-        matrix = Matrix(jacobian, frames.active(self.active), frames.compliance(compliance), self.units)
+        divisor = self._divisor(self._halves(self.u).y)
+        compliance = jnp.where(self.active, self.gap / divisor / divisor, 0)
+        matrix = Matrix.of(self.program.frames, self.jacobian, self.active, compliance, self.units)
+        elimination, border, _ = restored(self.factors, (matrix.jacobian, self.constants))
         elimination = elimination if coupling is None else elimination.through(coupling)
         # Since the factoring, a fixed variable's multiplier may have gone to its other bound, and its stiffness too.
         return KKTSystem(elimination, border, matrix.stiffness, matrix)
@@ -103,9 +104,7 @@ class ConvexOptimum(AbstractOptimum):
 
     def _total(self, terms: Dual) -> Array:
         """A sum over constraints in which each counts once, on however many devices."""
-        layout = self.program.layout
-        rows, lower, upper = layout.split(terms)
-        return layout.graph.total(layout.join(layout.counted_once(rows), *map(layout.variables_once, (lower, upper))))
+        return self.program.graph.total(self.program.layout.constraints_once(terms))
 
     def _barrier(self, problem: Lowered, point: Point, fixed: Lowered) -> Array:
         """-smoothing * sum(log slack), with each slack written as smoothing / y.

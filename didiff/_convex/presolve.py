@@ -28,6 +28,7 @@ class Presolved(eqx.Module):
     Attributes:
         start: zero for a quadratic problem, whose first step finds the scale. Otherwise strictly inside the bounds.
         c: the constraints there, and `jacobian` the derivatives.
+        counts: the nonzeros in each row and column of the Jacobian.
         proximal: the curvature to add in the first step, if the problem is not quadratic.
         fault: what is wrong with the data, or `solved`.
     """
@@ -37,6 +38,7 @@ class Presolved(eqx.Module):
     c: Dual
     jacobian: Jacobian
     units: Units
+    counts: tuple[Array, Primal]
     proximal: Primal | None
     constants: Constants
     fault: Status
@@ -75,7 +77,9 @@ def presolve(problem: Lowered) -> Presolved:
     distances = jnp.where(x == 0, jnp.minimum(objective.slope / objective.curvature, objective.largest), jnp.abs(x))
     distances = jnp.where(objective.curvature > 0, distances, jnp.abs(x))
     to_rows, missed = jnp.where(empty, 0, c), jnp.where(empty, 0, cones.plain.violation(c))
-    units = scaling.units(objective, lambda u: fitted_to_data(u, objective, distances, to_rows, missed, graph))
+    units = scaling.units(
+        objective, lambda u: fitted_to_data(u, objective, distances, to_rows, missed, graph), objective.gain(graph)
+    )
 
     # A NaN or an infinity in a matrix spoils the count of its nonzeros, or a product.
     spoilt = ~jnp.isfinite(at.gradient + scaling.in_column + scaling.magnitudes.hvp(jnp.ones_like(x)))
@@ -93,8 +97,11 @@ def presolve(problem: Lowered) -> Presolved:
         otherwise=Status.solved,
     )
     program = Program(model, cones.measured_in(units.pair, c), problem.smoothing)
+    if layout.has_cones:
+        c_units, y_units = program.cones.with_constant_rows(units.pair)
+        units = units._replace(c=c_units, y=y_units)
     x = jnp.where(fixed, lower, x)  # A rigid bound that had to move would lose its multiplier to rounding.
-    return Presolved(program, x, c, jacobian, units, proximal, constants, fault)
+    return Presolved(program, x, c, jacobian, units, (scaling.in_row, scaling.in_column), proximal, constants, fault)
 
 
 def compare_bounds(lower: Array, upper: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:

@@ -5,7 +5,8 @@ taken in these, and the user's matrices never need to be rescaled. No unit grows
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,65 +26,46 @@ NEARBY = 1e3  # a slack of more units than this says nothing about the size of t
 SHRINK = 1e-2  # the most that a unit may shrink in one fit, which keeps it above zero where x is zero
 
 
-class _Ratios(NamedTuple):
-    """The proportions of other units. They are kept, since dividing in every step is slow."""
-
-    y: Dual
-    gradient: Primal
-    per_y: Dual
-
-    @classmethod
-    def of(cls, columns: Primal, rows: Dual, weight: Dual) -> "_Ratios":
-        return cls(weight / rows, 1 / columns, rows / weight)
-
-
 class Units(NamedTuple):
-    """Changing one variable by its unit changes its constraints and the objective by about theirs.
+    """Typical sizes of x, of the terms of the Lagrangian's gradient, of c, and of y.
 
     Attributes:
-        columns: the units of x, and `rows` those of c, up to the common factor `size`.
         weight: each constraint's share in the duality gap. A row with many terms stands for many constraints.
-        f: the unit of the objective, for one variable.
-        balance: a factor on the floor under the curvature. A high floor leaves an error in stationarity, and a low
-            one leaves rounding error in the constraints.
+        f: of the objective, for one variable: the mean of `x * gradient`.
     """
 
-    columns: Primal
-    rows: Dual
+    x: Primal
+    gradient: Primal
+    c: Dual
+    y: Dual
     weight: Dual
-    ratios: _Ratios
-    size: Float[Array, ""]
     f: Float[Array, ""]
-    balance: Float[Array, ""]
 
-    @property
-    def x(self) -> Primal:
-        return self.size * self.columns
-
-    @property
-    def c(self) -> Dual:
-        return self.size * self.rows
-
-    @property
-    def y(self) -> Dual:
-        return self.f / self.size * self.ratios.y
+    @classmethod
+    def of(cls, x: Primal, c: Dual, weight: Dual, f: Array, layout: Layout) -> "Units":
+        """With the sizes of the gradient and of y at which each variable and constraint is worth the same."""
+        return cls(x, layout.scaled_where_shared(f / x, layout.sharers), c, f * weight / c, weight, f)
 
     @property
     def pair(self) -> Pair:
         return Pair(self.c, self.y)
 
     @property
-    def gradient(self) -> Primal:
-        return self.f / self.size * self.ratios.gradient
-
-    @property
     def curvature(self) -> Primal:
-        return self.f / self.size / self.size * self.ratios.gradient * self.ratios.gradient
+        return self.gradient / self.x
 
     @property
     def compliance(self) -> Dual:
         """Of a slack over its multiplier."""
-        return self.size / self.f * self.c * self.ratios.per_y
+        return self.c / self.y
+
+
+class Sizes(NamedTuple):
+    """The units of x, of c and of the objective, from which the first `Units` follow."""
+
+    x: Primal
+    c: Dual
+    f: Float[Array, ""]
 
 
 class Objective(NamedTuple):
@@ -105,6 +87,11 @@ class Objective(NamedTuple):
         slope, curvature = (jnp.where(largest > 0, part, 0) for part in (jnp.abs(gradient), jnp.maximum(curvature, 0)))
         priced = layout.graph.mean((slope + curvature > 0).astype(slope.dtype))
         return cls(layout.per_block(slope), layout.per_block(curvature), largest, priced)
+
+    def gain(self, graph: Graph) -> Array:
+        """What a Newton step in one variable would gain, in geometric mean. Near a solution it is noise."""
+        logs, count = graph.reduce(_logarithm(self.slope**2 / self.curvature), seldom=True)
+        return jnp.exp(logs / jnp.maximum(count, 1))
 
     def steepness(self, f: Array | float) -> Primal:
         """One over the distance in which each variable changes the objective by f."""
@@ -135,7 +122,7 @@ class Equilibration(NamedTuple):
         root = jnp.sqrt(jnp.maximum(self.in_row / LONG, 1))
         return root * jnp.sqrt(root)  # The power 3/4, which is slow to take directly.
 
-    def swept(self, units: Units, objective: Objective) -> Units:
+    def swept(self, units: Sizes, objective: Objective) -> Sizes:
         """One step of Sinkhorn's scaling, toward equal terms in each row. The objective caps the columns."""
         layout, terms_per_unit = self.magnitudes.layout, jnp.sqrt(self.in_row / self.weight)
         shares = self.magnitudes.vjp(jnp.where(self.used, terms_per_unit / layout.split(units.c)[0], 0))
@@ -146,46 +133,39 @@ class Equilibration(NamedTuple):
         columns = jnp.where(jnp.isfinite(columns) & (columns > 0), columns, units.x)
         capped = jnp.minimum(columns, objective.largest)
         rows, columns = self.magnitudes.jvp(capped) / terms_per_unit, jnp.where(capped > 0, capped, columns)
-        rows = layout.join(jnp.where(rows > 0, rows, 1), columns, columns)
-        ratios = _Ratios.of(columns, rows, units.weight)
-        return units._replace(columns=columns, rows=rows, ratios=ratios, size=jnp.ones_like(units.size))
+        rows = replace(layout, seldom=False).join(jnp.where(rows > 0, rows, 1), columns, columns)
+        return units._replace(x=columns, c=rows)
 
-    def units(self, objective: Objective, fit: Callable[[Units], Units]) -> Units:
-        """Units from nothing. Scaling leaves their overall size open, so `fit` sets that after each sweep."""
-        layout, steepness = self.magnitudes.layout, objective.steepness(1.0)
+    def units(self, objective: Objective, fit: Callable[[Sizes], Sizes], guess: Array | float = 1.0) -> Units:
+        """Units from a guess of f. Scaling leaves their overall size open, so `fit` sets that after each sweep."""
+        layout, steepness = self.magnitudes.layout, objective.steepness(guess)
         (mean,) = layout.graph.reduce([steepness / (len(steepness) * layout.graph.devices)], seldom=True)
         columns = 1 / jnp.where(steepness > 0, steepness + SPREAD * mean, jnp.where(mean > 0, mean, 1))
         ones, one = jnp.ones_like(columns), jnp.ones_like(mean)
         weight = layout.join(self.weight, *[layout.scaled_where_shared(ones, layout.sharers)] * 2)
 
-        def sweep(index: Array, units: Units) -> Units:
+        def sweep(index: Array, units: Sizes) -> Sizes:
             # No row has a unit yet in the first sweep, which therefore keeps the columns.
             slope, curvature = (jnp.where(index > 0, part, 0) for part in (objective.slope, objective.curvature))
             return fit(self.swept(units, objective._replace(slope=slope, curvature=curvature)))
 
         rows = jnp.full_like(weight, jnp.inf)
-        first = Units(columns, rows, weight, _Ratios(rows, columns, rows), size=one, f=one, balance=one)
-        units = lax.fori_loop(0, SWEEPS, sweep, first)
-        return units._replace(ratios=_Ratios.of(units.columns, units.rows, weight))
+        units = lax.fori_loop(0, SWEEPS, sweep, Sizes(columns, rows, one))
+        f = units.f
+        if layout.shared:  # The sweeps took one block's part in a shared variable's cost. The whole of it counts in f.
+            energies = layout.scaled_where_shared(jnp.add(*_energies(units, objective)), layout.sharers)
+            f = jnp.fmax(f, layout.graph.mean(layout.variables_once(energies)))
+        return Units.of(units.x, units.c, weight, f, layout)
 
 
-def fitted_to_point(units: Units, objective: Objective, x: Primal, graph: Graph, most: float = jnp.inf) -> Units:
-    """The same proportions, at the overall size of a point. No variable counts for more than `most` of its units."""
-    return fitted_to_totals(units, graph.reduce(point_sizes(units, objective, x, most)), graph)
-
-
-def point_sizes(units: Units, objective: Objective, x: Primal, most: float = jnp.inf) -> list[Primal]:
-    """What that fit sums, for a caller that has other sums to take at the same time."""
-    return [jnp.minimum(jnp.abs(x) * units.ratios.gradient * (1 / units.size), most), *_energies(units, objective)]
-
-
-def fitted_to_totals(units: Units, totals: Sequence[Array], graph: Graph) -> Units:
-    """The fit, from the sums of the `point_sizes`."""
-    size, *energies = (total / (len(units.columns) * graph.devices) for total in totals)
+def fitted_to_point(units: Sizes, objective: Objective, x: Primal, graph: Graph) -> Sizes:
+    """The same proportions, at the overall size of a point."""
+    totals = graph.reduce([jnp.abs(x) / units.x, *_energies(units, objective)])
+    size, *energies = (total / (len(x) * graph.devices) for total in totals)
     return _resized(units, jnp.maximum(size, SHRINK), *energies)
 
 
-def fitted_to_data(units: Units, objective: Objective, distances: Primal, c: Dual, unmet: Dual, graph: Graph) -> Units:
+def fitted_to_data(units: Sizes, objective: Objective, distances: Primal, c: Dual, unmet: Dual, graph: Graph) -> Sizes:
     """The same proportions, at the geometric mean of some distances that x may have to go, and of those to constraints.
 
     Many tiny ones must not hide that some constraints are far from being met.
@@ -198,14 +178,15 @@ def fitted_to_data(units: Units, objective: Objective, distances: Primal, c: Dua
     return _resized(units, size, *(energy / (len(distances) * graph.devices) for energy in energies))
 
 
-def _energies(units: Units, objective: Objective) -> list[Primal]:
+def _energies(units: Sizes, objective: Objective) -> list[Primal]:
     return [objective.slope * units.x, objective.curvature * units.x * units.x]
 
 
-def _resized(units: Units, factor: Array, linear: Array, quadratic: Array) -> Units:
+def _resized(units: Sizes, factor: Array, linear: Array, quadratic: Array) -> Sizes:
     f = factor * (linear + factor * quadratic)
     usable = jnp.isfinite(f + factor)
-    return units._replace(size=units.size * jnp.where(usable, factor, 1), f=jnp.where(usable & (f > 0), f, units.f))
+    factor = jnp.where(usable, factor, 1)
+    return units._replace(x=factor * units.x, c=factor * units.c, f=jnp.where(usable & (f > 0), f, units.f))
 
 
 def _logarithm(array: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._cones.geometry import largest
 from .._loop import when
 from .._tolerances import Tolerances
 from .assumptions import irregular
@@ -22,6 +23,7 @@ from .program import Linearisation, Program
 from .scaling import Equilibration, Objective, fitted_to_point
 
 GAP_LEEWAY = 100  # the gap sums the errors of all equations, so it is given this much more room than each
+LOST = 1e-2  # the share of the objective that the rounding error of x'Hx may reach
 BINDING = 1e-2  # a constraint is active at the point if its slack is below this share of its terms
 
 
@@ -56,7 +58,9 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
     layout, magnitudes, (x, y) = program.layout.seldom_run, at.jacobian.map(jnp.abs), at.point
     size = jnp.abs(x)
     row_terms = layout.join(magnitudes.jvp(size), size, size) + jnp.abs(at.c)
-    rows, lower, upper = layout.split(jnp.abs(y))
+    if program.is_quadratic:  # The constant is a term too (Oettli and Prager, 1964).
+        row_terms += jnp.where(program.cones.plain.members, jnp.abs(program.model.at_origin().c), 0)
+    rows, lower, upper = layout.split(program.cones.overlaid(jnp.abs(y), _multiplier_terms, jnp.abs(y), row_terms))
     bend, bend_terms = at.jacobian.with_terms(Jacobian.hvp, x)
     origin, turning = _secants(program, at)
     slope_terms = program.model.slope_terms(at.point, at.gradient)
@@ -69,10 +73,12 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
         misses = cones.misses(Pair(-at.c, y), program.mu, Pair(row_terms + floors.c, floors.y))
         residual = jnp.abs(at.stationarity)
         imbalance = jnp.where(jnp.isfinite(force_terms), relative(residual, force_terms + floors.stationarity), jnp.inf)
-        sums = [misses.gap, residual * size, own_terms * size]
+        sums = [misses.gap, residual * size, own_terms * size, bend_terms * size]
         maxima = [misses.feasibility, misses.complementarity, imbalance]
-        gap, dual_gap, work, primal, complementarity, dual = program.graph.reduce(sums, maxima, seldom)
-        gap = jnp.where(jnp.isfinite(work), relative(gap + dual_gap, work + floors.f), jnp.inf)
+        gap, dual_gap, work, bending, primal, complementarity, dual = program.graph.reduce(sums, maxima, seldom)
+        # Far enough along a valley, a Hessian that is singular but for rounding balances any slope.
+        resolved = Tolerances(tol).eps * bending <= LOST * (work + floors.f) if program.is_quadratic else True
+        gap = jnp.where(jnp.isfinite(work) & resolved, relative(gap + dual_gap, work + floors.f), jnp.inf)
         return Errors(primal, dual, complementarity, gap)
 
     # Floors take some work, and only lower the errors. So a point that passes without them is spared it,
@@ -108,6 +114,12 @@ def _secants(program: Program, at: Linearisation) -> tuple[Evaluation | None, Pr
     probes = jnp.stack([jnp.zeros_like(x), x + irregular(x) * jnp.abs(x) / 2])
     there = lax.map(lambda x: program.model.evaluate(Point(x, y)), probes)
     return Evaluation(*(part[0] for part in there)), jnp.abs(there.stationarity - at.stationarity[None]).sum(0)
+
+
+def _multiplier_terms(cone: Curved, y: Array, row_terms: Array) -> Array:
+    """A cone's multiplier is known only as a whole, so a small entry has the rounding error of the large ones."""
+    unit = cone.group.geometry.units(row_terms)
+    return jnp.minimum(largest(y * unit) / unit, largest(y))
 
 
 def _is_binding(cone: Curved, y: Array) -> Array:

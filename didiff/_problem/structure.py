@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .traced import Program
+from .traced import TracedProgram
 from .walker import bind, walk
 
 _NOBODY, _SEVERAL = -1, -2
@@ -49,18 +49,18 @@ class Dependence:
 _CONSTANT = Dependence(0, True, _NOBODY)
 
 
-def dependence(programs: Sequence[Program], variables: int) -> Dependence:
+def dependence(programs: Sequence[TracedProgram], variables: int) -> Dependence:
     """How the outputs of all programs together depend on their first `variables` input arrays."""
     return _combination([one for program in programs for one in _of_program(program, variables)], _SEVERAL)
 
 
-def degrees(program: Program, variables: int) -> list[float]:
+def degrees(program: TracedProgram, variables: int) -> list[float]:
     """The degree of each of its outputs."""
     return [output.degree for output in _of_program(program, variables)]
 
 
 @lru_cache(maxsize=256)
-def _of_program(program: Program, variables: int) -> list[Dependence]:
+def _of_program(program: TracedProgram, variables: int) -> list[Dependence]:
     jaxpr = program.jaxpr
     inputs, start = [_CONSTANT] * len(jaxpr.in_avals), 0
     for position, aval in enumerate(jaxpr.in_avals[:variables]):

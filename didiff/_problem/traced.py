@@ -1,7 +1,7 @@
 """A user's function as a jaxpr and the arrays that it closes over.
 
 Hoisting those arrays gives them gradients through the derivative rule. A function is traced on every call, since
-nothing else shows what it reads, and equal traces are given the same `Program`, so that they share one compilation.
+nothing else shows what it reads, and equal traces are given the same `TracedProgram`, to share one compilation.
 """
 
 import weakref
@@ -21,7 +21,7 @@ from .walker import copied, shape_of
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class TracedProgram:
     """A jaxpr of a function's arguments and then of its closure, and the structure of its result."""
 
     jaxpr: ClosedJaxpr
@@ -32,7 +32,7 @@ class Traced(eqx.Module):
     """A function whose only pytree leaves are the arrays that it closed over."""
 
     closure: list[Array]
-    program: Program = eqx.field(static=True)
+    program: TracedProgram = eqx.field(static=True)
 
     def __call__(self, *args: PyTree) -> PyTree:
         outputs = jaxpr_as_fun(self.program.jaxpr)(*jax.tree.leaves(args), *self.closure)
@@ -45,7 +45,7 @@ class Traced(eqx.Module):
 
 
 # A program stays here for as long as one of JAX's caches holds it.
-_PROGRAMS: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
+_PROGRAMS: weakref.WeakValueDictionary[Hashable, TracedProgram] = weakref.WeakValueDictionary()
 
 
 def trace(function: Callable, *args: PyTree) -> Traced:
@@ -57,5 +57,5 @@ def trace(function: Callable, *args: PyTree) -> Traced:
     key = (fingerprint.key, output)
     program = _PROGRAMS.get(key)
     if program is None:
-        program = _PROGRAMS[key] = Program(snapshot(closed, fingerprint.rules), output)
+        program = _PROGRAMS[key] = TracedProgram(snapshot(closed, fingerprint.rules), output)
     return Traced([copied(array) for array in closed.consts], program)

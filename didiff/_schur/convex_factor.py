@@ -178,5 +178,7 @@ def fold(derivatives: Derivatives, equalities: int, weights: Float[Array, "N ine
     """The derivatives with the inequality rows moved into the Hessian, and those rows."""
     A, G = jnp.split(derivatives.local, [equalities], axis=1)
     penalty, hessian = _weighted(G.mT, weights, G.mT), derivatives.hessian
+    # A shift keeps the sum definite in spite of its rounding. Raising pivots after the fact would amplify that.
+    penalty = add_diagonal(penalty, Tolerances(G).pivot_noise * diagonal(penalty))
     hessian = add_diagonal(penalty, hessian) if hessian.ndim == 2 else penalty + hessian
     return Derivatives(hessian, A, derivatives.coupling), G

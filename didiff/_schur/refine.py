@@ -19,7 +19,9 @@ Vector = Float[Array, " size"]
 Operator = Callable[[Vector], Vector]
 
 MAX_PASSES = 60
+FORWARD_PASSES = 10  # for a Newton step, whose error the next one takes up. Clarabel has the same limit.
 PROGRESS, PATIENCE = 0.9, 10  # so many passes may go by without the residual falling by this factor
+GAINING = 1e-2  # A pass that leaves less than this share of the residual is worth another.
 PROBING = 4  # plain passes, after which only what is out of range is left of a residual
 
 
@@ -57,7 +59,7 @@ class AbstractSystem(eqx.Module):
         """As near to the solution as refinement gets, for a caller that checks the result itself."""
         scaled = self._scaled(rhs, False)
         target = jnp.full_like(scaled.size, Tolerances(rhs).refined)
-        return scaled.factor * _iterate(scaled, target, jnp.array(MAX_PASSES), jnp.array(False)).solution
+        return scaled.factor * _iterate(scaled, target, target, jnp.array(FORWARD_PASSES), jnp.array(False)).solution
 
     def _scaled(self, rhs: Vector, transpose: bool) -> "_Scaled":
         rows, columns = self.scales()[:: -1 if transpose else 1]
@@ -96,8 +98,8 @@ class _Pass(NamedTuple):
     idle: Array
 
 
-def _iterate(system: _Scaled, target: Array, passes: Array, plain: Array) -> _Pass:
-    """Reduce the norm of the residual to `target`.
+def _iterate(system: _Scaled, target: Array, best: Array, passes: Array, plain: Array) -> _Pass:
+    """Reduce the norm of the residual to `target`, and on to `best` while each pass still gains digits.
 
     A `plain` pass, as the first always is, adds the approximate solution for the residual. Any other makes that
     orthogonal to the last move, and goes as far as is best (Orthomin). This also converges where the regularisation
@@ -107,7 +109,8 @@ def _iterate(system: _Scaled, target: Array, passes: Array, plain: Array) -> _Pa
     operator, approximate, rhs, graph = system.operator, system.approximate, system.rhs, system.graph
 
     def unfinished(state: _Pass) -> Array:
-        return (state.norm > target) & (state.passes < passes) & (state.idle < PATIENCE)
+        gaining = (state.norm > best) & (state.norm < GAINING * state.change)
+        return ((state.norm > target) | gaining) & (state.passes < passes) & (state.idle < PATIENCE)
 
     def improve(state: _Pass) -> _Pass:
         direction = approximate(state.residual)
@@ -160,7 +163,10 @@ def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
     def attempt(last: _Attempt) -> _Attempt:
         probing = (last.stage == _Stage.PROBE) | (last.stage == _Stage.PROBE_AGAIN)
         passes = jnp.where(probing, PROBING, MAX_PASSES)
-        end = _iterate(system._replace(rhs=last.rhs), small.exact * size, passes, probing)
+        # What was taken out leaves its rounding error out of range, and chasing that would explode.
+        target = jnp.where((last.stage == _Stage.SOLVE_AGAIN) & ~last.resumed, small.damping, small.exact) * size
+        best = jnp.where(last.stage == _Stage.SOLVE, small.rounding * size, target)
+        end = _iterate(system._replace(rhs=last.rhs), target, best, passes, probing)
         stuck = probing & (end.change < small.unmoved * jnp.minimum(end.norm, end.move))
         solution = end.solution + jnp.where(last.resumed, last.solution, 0)
         extent = end.size + jnp.where(last.resumed, last.size, 0)

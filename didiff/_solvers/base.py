@@ -35,6 +35,11 @@ class AbstractSolver(eqx.Module):
         return automatic(problem.graph) if self.coupling is None else self.coupling
 
 
+def countable(max_steps: Any) -> Any:
+    """A limit that no integer array could hold is no limit to speak of."""
+    return min(max_steps, np.iinfo(np.int32).max) if isinstance(max_steps, int | np.integer) else max_steps
+
+
 def check_settings(tol: Any, max_steps: Any, coupling: Any) -> None:
     if tol is not None and not isinstance(tol, jax.core.Tracer) and not (np.ndim(tol) == 0 and 0 < tol < np.inf):
         raise ValueError(f"`tol` must be a positive number or None, but is {tol!r}.")

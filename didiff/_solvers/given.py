@@ -21,7 +21,8 @@ from .._schur.coupling.base import AbstractCoupling
 from .._solution import Status, first_status
 from .base import MAX_STEPS, AbstractSolver, check_settings, tolerance
 from .interior_point.loop import optimise
-from .interior_point.phases import Warm
+from .interior_point.start import Warm
+from .interior_point.termination import Settings
 from .newton import solve_root
 
 ROOT_STEPS = 50  # from a point that is near a root, Newton's method needs far fewer
@@ -77,7 +78,7 @@ def _confirm_convex(
 ) -> tuple[ConvexOptimum, Array, Bool[Array, ""]]:
     presolved, graph = presolve(problem), problem.graph
     program, warm = presolved.program, Warm.of(presolved.program, given, known)
-    found = optimise(presolved, warm, tolerance(None, problem.dtype), MAX_STEPS, coupling)
+    found = optimise(presolved, warm, Settings(tolerance(None, problem.dtype), MAX_STEPS), coupling)
     exact, units = found.point(found.u), found.units
     point = Point(warm.point.x, jnp.where(warm.known, warm.point.y, exact.y))
     distance = jnp.abs(join(point) - join(exact)) / (jnp.abs(join(exact)) + join([units.x, units.y]))

@@ -14,9 +14,10 @@ from .._problem.lowering import Lowered
 from .._roots.model import RootModel, RootOptimum, flat
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Stats, Status, first_status
-from .base import MAX_STEPS, AbstractSolver, check_settings, tolerance
+from .base import MAX_STEPS, AbstractSolver, check_settings, countable, tolerance
 from .interior_point.loop import optimise
-from .interior_point.phases import Warm
+from .interior_point.start import Warm
+from .interior_point.termination import Settings
 from .root_search import Search, find_root
 
 
@@ -32,7 +33,7 @@ class Newton(AbstractSolver):
     """
 
     tol: Any = None
-    max_steps: int = eqx.field(static=True, default=MAX_STEPS)
+    max_steps: int = eqx.field(static=True, default=MAX_STEPS, converter=countable)
     coupling: AbstractCoupling | None = None
 
     def __check_init__(self) -> None:
@@ -46,7 +47,7 @@ class Newton(AbstractSolver):
         # On convex blocks, semismooth Newton steps are those of polishing. Where they fail, the path takes over.
         presolved = presolve(problem)
         warm = Warm.at_start(presolved) if start is None else Warm.of(presolved.program, *start.flattened(problem))
-        return optimise(presolved, warm, tol, self.max_steps, coupling)
+        return optimise(presolved, warm, Settings(tol, self.max_steps), coupling)
 
 
 def solve_root(model: RootModel, start: Guess, tol: Array, max_steps: int, coupling: AbstractCoupling) -> RootOptimum:

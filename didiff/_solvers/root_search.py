@@ -52,7 +52,7 @@ class Search(NamedTuple):
     idle: Int[Array, ""]
 
 
-class _Trial(NamedTuple):
+class _RootTrial(NamedTuple):
     tries: Int[Array, ""]
     u: Guess
     merit: Float[Array, ""]
@@ -105,7 +105,7 @@ def find_root(
         on_plateau = (trusted < 1) | graph.any(jnp.concatenate(limits) < 1)
         ceiling = jnp.maximum(state.ceiling, here)
 
-        def trial(last: _Trial) -> _Trial:
+        def trial(last: _RootTrial) -> _RootTrial:
             halvings = last.tries - 1 + jnp.maximum(last.tries - HALVINGS, 0)
             length = jnp.where(last.tries == 0, 1, jnp.fmin(trusted, 0.5) * 0.5 ** halvings.astype(tol.dtype))
             steps = zip(model.families, u.z, dz, limits, strict=True)
@@ -117,9 +117,9 @@ def find_root(
                 ceiling - ARMIJO * length * here, jnp.where(on_plateau, here + small.data_noise * here, 0)
             )
             wanted = jnp.where((trusted < 1) & (last.tries == 0), LANDING * here, wanted)
-            return _Trial(last.tries + 1, moved, reached, reached <= jnp.maximum(wanted, small.exact * initial))
+            return _RootTrial(last.tries + 1, moved, reached, reached <= jnp.maximum(wanted, small.exact * initial))
 
-        untried = _Trial(jnp.array(0), u, here, jnp.array(False))
+        untried = _RootTrial(jnp.array(0), u, here, jnp.array(False))
         tries, moved, reached, _ = lax.while_loop(
             lambda last: ~last.accepted & (last.tries < MAX_BACKTRACKS), trial, untried
         )

@@ -11,9 +11,9 @@ from ._cost import NEARLY_ALL
 from ._entries import OFFSET, WEIGHT, Entries, marked, ranks, selection
 from ._maps import SparseMap
 from ._partition import COUPLING
-from ._plan import Block, Elementwise, Family, Plan, Rows, Table
+from ._plan import Block, Elementwise, Family, ParameterTable, Plan, RowGroup
 from ._program import LINEAR, TERMS, Kind
-from ._search import Layout
+from ._search import BlockLayout
 
 
 class Assembled(NamedTuple):
@@ -24,7 +24,7 @@ class Assembled(NamedTuple):
     dual: csr_array
 
 
-class Places:
+class Positions:
     """The program with its rows lifted, and where each of its parts goes.
 
     Attributes:
@@ -34,7 +34,7 @@ class Places:
         coupling: the coupling equalities, and the coupling inequalities.
     """
 
-    def __init__(self, layout: Layout):
+    def __init__(self, layout: BlockLayout):
         blocks, pattern = layout.partition, layout.pattern
         ties = len(blocks.lifted)
         self.program = pattern.program.lifted(blocks.lifted)
@@ -52,9 +52,9 @@ class Places:
         self.coupling = [np.flatnonzero((self.row_block == COUPLING) & (self.program.kind == kind)) for kind in LINEAR]
 
 
-def assemble(layout: Layout) -> Assembled:
+def assemble(layout: BlockLayout) -> Assembled:
     """The plan of a layout."""
-    places = Places(layout)
+    places = Positions(layout)
     program = places.program
     builders = [_FamilyBuilder(places, family) for family in range(layout.family.max() + 1)]
 
@@ -81,7 +81,7 @@ class _FamilyBuilder:
         row_tables: likewise the rows, for each array in `Family.multipliers`. `family` fills it.
     """
 
-    def __init__(self, places: Places, family: int):
+    def __init__(self, places: Positions, family: int):
         self.places, self.program = places, places.program
         ours = np.append(places.family == family, [False, False])  # A negative block is in no family.
         self.count = int(np.count_nonzero(ours))
@@ -145,7 +145,7 @@ class _FamilyBuilder:
         entries = Entries(self.places.variable[entries.row], entries.column, entries.slot, entries.value)
         return self._by_variable(np.where(bounded, 0.0, np.inf), entries).collapsed()
 
-    def _rows(self, index: int) -> Rows:
+    def _rows(self, index: int) -> RowGroup:
         sort, places = self.places.sorts[index], self.places
         chosen = self.has_row & (places.sort == index)
         rows = np.flatnonzero(chosen)
@@ -169,7 +169,7 @@ class _FamilyBuilder:
         where = (member[part.row], line[part.row], self.position[part.column])
         matrix = SparseMap.of_parameters(np.zeros((*table.shape, self.size)), where, part).collapsed()
         offset = vector(OFFSET, np.where(table < 0, np.tile(inner_point(sort), groups), 0.0))
-        return Rows(matrix, offset, vector(WEIGHT, np.zeros(table.shape)) if sort.kind in TERMS else None, sort)
+        return RowGroup(matrix, offset, vector(WEIGHT, np.zeros(table.shape)) if sort.kind in TERMS else None, sort)
 
     def _elementwise(self, kind: Kind) -> Elementwise:
         chosen = self.has_row & self.places.attached & (self.program.kind == kind)
@@ -193,7 +193,7 @@ class _FamilyBuilder:
             start=start,
         )
 
-    def _coupling(self, rows: np.ndarray) -> tuple[SparseMap | None, Table | None]:
+    def _coupling(self, rows: np.ndarray) -> tuple[SparseMap | None, ParameterTable | None]:
         """The blocks' parts of these coupling rows, and which rows those are, unless they are all."""
         entries = self.program.rows.on_variables()
         entries = entries[marked(self.program.height, rows)[entries.row] & self.has_column[entries.column]]
@@ -208,6 +208,6 @@ class _FamilyBuilder:
             line, height = rank[pair], int(rank.max()) + 1
             touched = np.full((self.count, height), -1)
             touched[member, line] = number
-            table = Table(touched)
+            table = ParameterTable(touched)
         base = np.zeros((self.count, height, self.size))
         return SparseMap.of_parameters(base, (member, line, self.position[entries.column]), entries).collapsed(), table

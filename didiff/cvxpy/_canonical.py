@@ -8,7 +8,7 @@ from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero
 from scipy.sparse import coo_array, eye_array
 
 from ._entries import OFFSET, Entries
-from ._program import Kind, Program
+from ._program import ConeProgram, Kind
 
 KINDS: dict[type, Kind] = {
     Zero: Kind.EQUALITY,
@@ -20,7 +20,7 @@ KINDS: dict[type, Kind] = {
 }
 
 
-def read_program(stuffed: Any, own: set[int] | None = None) -> Program:
+def read_program(stuffed: Any, own: set[int] | None = None) -> ConeProgram:
     """The program in CVXPY's `ParamConeProg`, of whose variables those with the ids in `own` are the user's.
 
     Its rows must still be in the order of the constraints' arguments. CVXPY can reorder them cone by cone, but needs
@@ -50,7 +50,7 @@ def read_program(stuffed: Any, own: set[int] | None = None) -> Program:
         first = stuffed.var_id_to_col[variable.id]
         auxiliary[first : first + variable.size] = own is not None and variable.id not in own
     duals = eye_array(height, format="csr")
-    return Program(_objective(stuffed), matrix.summed(), kind, head, alpha, source, auxiliary, duals)
+    return ConeProgram(_objective(stuffed), matrix.summed(), kind, head, alpha, source, auxiliary, duals)
 
 
 def own_ids(problem: cp.Problem, chain: Any) -> set[int]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ._entries import OFFSET, ONE, marked
-from ._program import Program
+from ._program import ConeProgram
 
 
 class Census:
@@ -22,7 +22,7 @@ class Census:
         crossed: whether it is in P off the diagonal.
     """
 
-    def __init__(self, program: Program):
+    def __init__(self, program: ConeProgram):
         height, width = program.height, program.width
         entries = program.rows.on_variables()
         self.length = np.bincount(entries.row, minlength=height)

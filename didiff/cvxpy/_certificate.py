@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from ._entries import Entries
-from ._program import Program
+from ._program import ConeProgram
 
 
-def least_violation(program: Program) -> Program:
+def least_violation(program: ConeProgram) -> ConeProgram:
     """That problem, for a program as CVXPY gives it."""
     r = program.width + np.arange(program.height)
     relaxed = program.with_variables(np.arange(program.height))

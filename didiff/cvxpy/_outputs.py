@@ -17,7 +17,7 @@ from scipy.sparse import issparse
 from ._assembly import Assembled
 from ._entries import selection
 from ._maps import SparseMap
-from ._solver import Result
+from ._solver import ConeSolution
 
 
 class Output(eqx.Module):
@@ -59,7 +59,7 @@ def _primal_entries(variable: cp.Variable, chain: Any, stuffed: Any) -> np.ndarr
 def _dual_probes(chain: Any, inverse: Any, stuffed: Any) -> list[dict[int, Any]]:
     """The constraints' dual values if the multiplier of row k, counted from one, is 1, is k, and is k^2."""
     numbers = 1.0 + np.arange(stuffed.constr_size)
-    results = (Result(cp.OPTIMAL, 0.0, np.zeros(stuffed.x.size), numbers**power, {}) for power in range(3))
+    results = (ConeSolution(cp.OPTIMAL, 0.0, np.zeros(stuffed.x.size), numbers**power, {}) for power in range(3))
     return [chain.invert(result, inverse).dual_vars for result in results]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ._entries import marked, ranks
-from ._program import BOUNDS, LINEAR, NORMS, TERMS, Kind, Program
+from ._program import BOUNDS, LINEAR, NORMS, TERMS, ConeProgram, Kind
 
 ELEMENTWISE_TERMS = 4  # of one kind on one variable. Each costs an array as large as the variables of its family.
 EXACT_SIZES = 2  # With more sizes of second-order cones than this, similar ones are padded to one size.
@@ -35,7 +35,7 @@ class Pattern:
         sort: for each row, its index in `sorts`, or -1 if it is attached.
     """
 
-    def __init__(self, program: Program):
+    def __init__(self, program: ConeProgram):
         self.program = program
         self.group = program.group
         self.nodes = program.width + np.count_nonzero(program.head)
@@ -79,7 +79,7 @@ def _padded(sizes: np.ndarray) -> np.ndarray:
     return largest[octave]
 
 
-def _sorts(program: Program, in_graph: np.ndarray) -> tuple[list[Sort], np.ndarray]:
+def _sorts(program: ConeProgram, in_graph: np.ndarray) -> tuple[list[Sort], np.ndarray]:
     size = program.group_size
     for kind in NORMS:
         size[program.kind == kind] = _padded(size[program.kind == kind])

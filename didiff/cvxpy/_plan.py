@@ -33,7 +33,7 @@ FUNCTIONS: dict[Kind, Callable[[Array], Array]] = {
 }
 
 
-class Rows(eqx.Module):
+class RowGroup(eqx.Module):
     """A block's rows of one sort, with their weights if they are terms, and otherwise None."""
 
     matrix: Data
@@ -87,9 +87,9 @@ class Block(eqx.Module):
 
     linear: Data
     quadratic: Data | None
-    terms: tuple[Rows | Elementwise, ...]
-    eq: Rows | None
-    ineq: tuple[Rows, ...]
+    terms: tuple[RowGroup | Elementwise, ...]
+    eq: RowGroup | None
+    ineq: tuple[RowGroup, ...]
     lower: Data | None
     upper: Data | None
     coupling_eq: Data | None
@@ -114,7 +114,7 @@ class Block(eqx.Module):
         return replace(self, terms=terms)
 
 
-class Table:
+class ParameterTable:
     """An array of integers that can be a static argument of `jit`."""
 
     def __init__(self, array: np.ndarray):
@@ -125,7 +125,7 @@ class Table:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Table) and self._key == other._key
+        return isinstance(other, ParameterTable) and self._key == other._key
 
 
 class Family(eqx.Module):
@@ -133,8 +133,8 @@ class Family(eqx.Module):
 
     data: Block
     shared: int = eqx.field(static=True)
-    eq_rows: Table | None = eqx.field(static=True)
-    ineq_rows: Table | None = eqx.field(static=True)
+    eq_rows: ParameterTable | None = eqx.field(static=True)
+    ineq_rows: ParameterTable | None = eqx.field(static=True)
 
     def blocks(self) -> dd.ConvexBlocks:
         """The family as `solve` takes it, once it is evaluated."""

@@ -8,13 +8,13 @@ from scipy.sparse import csr_array, eye_array
 from ._census import Census
 from ._entries import ONE, marked, ranks, selection
 from ._products import restore_products
-from ._program import Kind, Program
+from ._program import ConeProgram, Kind
 from ._terms import restore_terms
 
 NESTING = 4  # Each round of substitution undoes one atom inside another, as in abs(abs(x)) <= 1.
 
 
-def presolve(program: Program) -> Program:
+def presolve(program: ConeProgram) -> ConeProgram:
     """The same problem with fewer variables and rows, and with bounds."""
     program = restore_terms(restore_products(_without_idle_rows(program)))
     for _ in range(NESTING):
@@ -25,7 +25,7 @@ def presolve(program: Program) -> Program:
     return _with_bounds(_without_idle_rows(program))
 
 
-def _without_idle_rows(program: Program) -> Program:
+def _without_idle_rows(program: ConeProgram) -> ConeProgram:
     """Drop the linear rows that always hold."""
     census = Census(program)
     constant = (census.length == 0) & census.fixed
@@ -36,7 +36,7 @@ def _without_idle_rows(program: Program) -> Program:
     )
 
 
-def _without_capped_variables(program: Program) -> Program:
+def _without_capped_variables(program: ConeProgram) -> ConeProgram:
     """Put in its cap for an auxiliary variable that costs nothing, and that all rows but one short one push upward.
 
     So t >= x, t >= -x and t <= c become c >= x and c >= -x. The same goes for a floor.
@@ -67,7 +67,7 @@ def _without_capped_variables(program: Program) -> Program:
     return replace(program, rows=program.rows[~np.isin(program.rows.column, caps.column)])
 
 
-def _slack_direction(program: Program) -> np.ndarray:
+def _slack_direction(program: ConeProgram) -> np.ndarray:
     """1 for a row that may always grow, -1 for one that may always shrink, and otherwise 0."""
     kind, place = program.kind, program.place
     grows = (
@@ -79,7 +79,7 @@ def _slack_direction(program: Program) -> np.ndarray:
     return grows.astype(int) - ((kind == Kind.EXPONENTIAL) & (place == 0))
 
 
-def _with_bounds(program: Program) -> Program:
+def _with_bounds(program: ConeProgram) -> ConeProgram:
     """Make a bound of one row for each side of each variable: the tightest constant one, if there is any."""
     census = Census(program)
     rows = np.flatnonzero((program.kind == Kind.INEQUALITY) & census.single)

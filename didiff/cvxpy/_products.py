@@ -12,10 +12,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ._entries import OFFSET, ONE, Entries, marked, selection
-from ._program import Kind, Program
+from ._program import ConeProgram, Kind
 
 
-def restore_products(program: Program) -> Program:
+def restore_products(program: ConeProgram) -> ConeProgram:
     """The same problem, with a rotated cone wherever a variable or a parameter cancels and the rows get no longer."""
     heads = np.flatnonzero((program.kind == Kind.SECOND_ORDER) & program.head & (program.group_size > 2))
     group = program.group

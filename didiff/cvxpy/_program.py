@@ -45,7 +45,7 @@ TERMS = (Kind.SQUARE, Kind.LOG, Kind.ENTROPY, Kind.EXP, Kind.LOGISTIC, Kind.INVE
 
 
 @dataclass(frozen=True)
-class Program:
+class ConeProgram:
     """The data of the problem above. Variables keep their numbers through every rewriting; rows do not.
 
     Attributes:
@@ -91,7 +91,7 @@ class Program:
         """For each row, the number of rows in its group."""
         return np.bincount(self.group)[self.group]
 
-    def mixed(self, mixture: csr_array, like: np.ndarray) -> "Program":
+    def mixed(self, mixture: csr_array, like: np.ndarray) -> "ConeProgram":
         """With the rows `mixture @ s`, each of the same sort as the old row that `like` names."""
         return replace(
             self,
@@ -103,12 +103,12 @@ class Program:
             duals=csr_array(self.duals @ mixture.T),
         )
 
-    def without_rows(self, dropped: np.ndarray) -> "Program":
+    def without_rows(self, dropped: np.ndarray) -> "ConeProgram":
         """Without the rows that the mask marks, whose multipliers are then zero."""
         kept = np.flatnonzero(~dropped)
         return self.mixed(selection(kept, self.height), kept) if np.any(dropped) else self
 
-    def with_rows(self, entries: Entries, kind: Kind, source: np.ndarray) -> "Program":
+    def with_rows(self, entries: Entries, kind: Kind, source: np.ndarray) -> "ConeProgram":
         """With one more linear row for each of `source`. The entries number them from zero."""
         count = len(source)
         return replace(
@@ -121,12 +121,12 @@ class Program:
             duals=hstack([self.duals, csr_array((self.duals.shape[0], count))], format="csr"),
         )
 
-    def with_variables(self, rows: np.ndarray, value: ArrayLike = 1.0) -> "Program":
+    def with_variables(self, rows: np.ndarray, value: ArrayLike = 1.0) -> "ConeProgram":
         """With a new variable for each of `rows`, which appears there with this coefficient."""
         entries = Entries.of(rows, self.width + np.arange(len(rows)), value=value)
         return replace(self, rows=self.rows + entries, auxiliary=np.append(self.auxiliary, np.ones(len(rows), bool)))
 
-    def lifted(self, rows: np.ndarray) -> "Program":
+    def lifted(self, rows: np.ndarray) -> "ConeProgram":
         """With each of these rows, given in order, replaced by a new variable that a new equality ties to it."""
         moves = marked(self.height, rows)[self.rows.row] & (self.rows.column != WEIGHT)
         moved = self.rows[moves]

@@ -8,7 +8,7 @@ from ._candidates import candidates
 from ._cost import BlockCost, Estimate, band_width, coupling_cost
 from ._partition import Partition, partition
 from ._pattern import Pattern
-from ._program import Program
+from ._program import ConeProgram
 from ._splitting import split_long_cones
 
 LARGEST_ORDER = 5000  # of a dense matrix. One step then takes seconds.
@@ -17,7 +17,7 @@ MOST_SHAPES = 24  # Merging looks at all pairs of shapes, so more than this many
 
 
 @dataclass(frozen=True)
-class Layout:
+class BlockLayout:
     """A partition of the pattern's program, the family of each block, and the width of the band if there is one."""
 
     pattern: Pattern
@@ -31,7 +31,7 @@ class Layout:
         return bool(self.cost.order <= LARGEST_ORDER and self.cost.entries <= MOST_ENTRIES)
 
 
-def find_layout(program: Program) -> Layout:
+def find_layout(program: ConeProgram) -> BlockLayout:
     """The layout with the least estimated time among those that fit."""
     best, whole = None, None
     for form in filter(None, (program, split_long_cones(program))):
@@ -53,7 +53,7 @@ def find_layout(program: Program) -> Layout:
     return best
 
 
-def _layout(pattern: Pattern, blocks: Partition, to_beat: float) -> Layout | None:
+def _layout(pattern: Pattern, blocks: Partition, to_beat: float) -> BlockLayout | None:
     """None if the blocks alone, before any padding, take longer than `to_beat`."""
     cost = BlockCost(pattern.sorts, blocks.shared, blocks.incidence.shape[0])
     times = cost(blocks.shapes).time
@@ -69,7 +69,7 @@ def _layout(pattern: Pattern, blocks: Partition, to_beat: float) -> Layout | Non
         entries=counts @ each.entries + coupling.entries,
         order=np.maximum(each.order.max(), coupling.order),
     )
-    return Layout(pattern, blocks, family, band, total)
+    return BlockLayout(pattern, blocks, family, band, total)
 
 
 def _families(shapes: np.ndarray, times: np.ndarray, cost: BlockCost) -> tuple[np.ndarray, np.ndarray]:

@@ -24,13 +24,14 @@ from ._structure import describe
 
 STATUSES = {
     "solved": cp.OPTIMAL,
+    "inaccurate": cp.OPTIMAL_INACCURATE,
     "infeasible": cp.INFEASIBLE,
     "unbounded": cp.UNBOUNDED,
     "out_of_steps": cp.USER_LIMIT,
 }
 
 
-class Result(NamedTuple):
+class ConeSolution(NamedTuple):
     """A solve in the terms of CVXPY's cone program."""
 
     status: str
@@ -83,7 +84,7 @@ class Solver(ConicSolver):
 
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
-    ) -> Result:
+    ) -> ConeSolution:
         stuffed, cache = data[cp.settings.PARAM_PROB], {} if solver_cache is None else solver_cache
         self._ignored.warn([name for name in meaningless(solver_opts) if name != "use_quad_obj"])
         if self.name() not in cache or cache[self.name()][0] is not stuffed:
@@ -104,7 +105,7 @@ class Solver(ConicSolver):
             return result._replace(dual=_certificate(stuffed, parameters))
         return result._replace(dual=None) if result.status == cp.UNBOUNDED else result
 
-    def invert(self, solution: Result, inverse_data: Any) -> Solution:
+    def invert(self, solution: ConeSolution, inverse_data: Any) -> Solution:
         duals = {}
         if solution.dual is not None:
             duals = get_dual_values(solution.dual, extract_dual_value, inverse_data[self.NEQ_CONSTR])
@@ -119,13 +120,13 @@ def _parameter_vector(stuffed: Any) -> np.ndarray:
     return np.concatenate([[1.0], *(np.ravel(parameter.value, order="F") for parameter in ordered)])
 
 
-def _solved(assembled: Assembled, parameters: np.ndarray, solver: Any) -> tuple[Result, dd.Status]:
+def _solved(assembled: Assembled, parameters: np.ndarray, solver: Any) -> tuple[ConeSolution, dd.Status]:
     start = time.perf_counter()
     with jax.enable_x64(True):
         solution, value, primal, dual = jax.device_get(_run(assembled.plan, parameters, solver))
     stats = {cp.settings.SOLVE_TIME: time.perf_counter() - start, cp.settings.NUM_ITERS: int(solution.stats.steps)}
     status = STATUSES.get(solution.status.name, cp.SOLVER_ERROR)
-    return Result(status, float(value), assembled.primal @ primal, assembled.dual @ dual, stats), solution.status
+    return ConeSolution(status, float(value), assembled.primal @ primal, assembled.dual @ dual, stats), solution.status
 
 
 @jax.jit

@@ -12,12 +12,12 @@ import numpy as np
 
 from ._census import Census
 from ._entries import Entries, selection
-from ._program import NORMS, Kind, Program
+from ._program import NORMS, ConeProgram, Kind
 
 LONG = 64  # rows. A shorter cone is cheap enough as it is.
 
 
-def split_long_cones(program: Program) -> Program | None:
+def split_long_cones(program: ConeProgram) -> ConeProgram | None:
     """The same problem with no long second-order cone, or None if it has none already."""
     heads = np.flatnonzero(_is_long(program) & program.head)
     if not len(heads):
@@ -55,5 +55,5 @@ def split_long_cones(program: Program) -> Program | None:
     return replace(split, rows=split.rows + Entries.of(sums[cone], v, value=-1), kind=kind, head=head)
 
 
-def _is_long(program: Program) -> np.ndarray:
+def _is_long(program: ConeProgram) -> np.ndarray:
     return np.isin(program.kind, NORMS) & (program.group_size > LONG)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ._plan import Block, Elementwise, Family, Plan, Rows
+from ._plan import Block, Elementwise, Family, Plan, RowGroup
 from ._program import Kind
 
 _NOUNS = {
@@ -65,7 +65,7 @@ def _samples(data: Block) -> int:
 
     Those are blocks with no variables of their own, which share all there are. It is cheapest to sum them at once.
     """
-    terms = sum(rows.offset.constant.size for rows in data.terms if isinstance(rows, Rows))
+    terms = sum(rows.offset.constant.size for rows in data.terms if isinstance(rows, RowGroup))
     return terms if data.eq is None and not data.ineq and terms > data.linear.constant.size else 0
 
 
@@ -73,14 +73,14 @@ def _family(family: Family) -> str:
     data = family.data
     count, size = data.linear.constant.shape
     parts = [_counted(size - family.shared, "variable")]
-    parts += [_rows(rows) for rows in (data.eq, *data.ineq, *data.terms) if isinstance(rows, Rows)]
+    parts += [_rows(rows) for rows in (data.eq, *data.ineq, *data.terms) if isinstance(rows, RowGroup)]
     parts += [f"{_NOUNS[term.kind]} terms" for term in data.terms if isinstance(term, Elementwise)]
     if data.lower is not None or data.upper is not None:
         parts.append("bounds")
     return f"{_counted(count, 'block')} of {', '.join(parts)}"
 
 
-def _rows(rows: Rows) -> str:
+def _rows(rows: RowGroup) -> str:
     kind, size, alpha = rows.sort
     details = {
         Kind.SECOND_ORDER: f" of size {size}",

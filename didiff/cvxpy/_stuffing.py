@@ -20,7 +20,7 @@ from ._rules import CheckedDcp2Cone, with_plain_quadratic_forms
 from ._solver import Solver
 
 
-class Reduced(NamedTuple):
+class ReducedProblem(NamedTuple):
     """CVXPY's `ParamConeProg`, the chain of reductions that gave it, and the data for the way back."""
 
     stuffed: Any
@@ -28,7 +28,7 @@ class Reduced(NamedTuple):
     inverse: Any
 
 
-def reduce(problem: cp.Problem, gp: bool, backend: str | None) -> Reduced:
+def reduce(problem: cp.Problem, gp: bool, backend: str | None) -> ReducedProblem:
     """Canonicalise the problem. What it has cached from its own solves stays as it is."""
     problem = problem if gp else with_plain_quadratic_forms(problem)
     chain: Any = resolve_and_build_chain(problem, Solver(), gp=gp, enforce_dpp=True, canon_backend=backend)
@@ -39,7 +39,7 @@ def reduce(problem: cp.Problem, gp: bool, backend: str | None) -> Reduced:
     to_cones = chain.get(Dcp2Cone)
     chain.reductions[chain.reductions.index(to_cones)] = CheckedDcp2Cone(None, to_cones.quad_obj, chain.solver_context)
     data, inverse = chain.apply(problem)
-    return Reduced(data[cp.settings.PARAM_PROB], chain, inverse)
+    return ReducedProblem(data[cp.settings.PARAM_PROB], chain, inverse)
 
 
 class SparseStuffing(ConeMatrixStuffing):

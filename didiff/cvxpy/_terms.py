@@ -11,7 +11,7 @@ import numpy as np
 
 from ._census import Census
 from ._entries import ONE, WEIGHT, Entries, marked, ranks, selection
-from ._program import Kind, Program
+from ._program import ConeProgram, Kind
 
 
 class Match(NamedTuple):
@@ -24,7 +24,7 @@ class Match(NamedTuple):
     dropped: np.ndarray
 
 
-def restore_terms(program: Program) -> Program:
+def restore_terms(program: ConeProgram) -> ConeProgram:
     """The same problem, with terms in place of the variables, equalities and cones that stood for them."""
     census = Census(program)
     matches = [_squares(program, census), *_one_cone(program, census), _logistics(program, census)]
@@ -46,7 +46,7 @@ def restore_terms(program: Program) -> Program:
     return _with_domains(program.without_rows(dropped))
 
 
-def _squares(program: Program, census: Census) -> Match:
+def _squares(program: ConeProgram, census: Census) -> Match:
     """P t^2 / 2 with a t + s = 0 is P s^2 / (2 a^2)."""
     alone = program.auxiliary & (census.uses == 1) & census.curved & ~census.crossed & ~census.priced
     entries = program.rows.on_variables()
@@ -55,7 +55,7 @@ def _squares(program: Program, census: Census) -> Match:
     return Match(Kind.SQUARE, entries.row, entries.column, 0.5 / entries.value**2, np.zeros(0, int))
 
 
-def _one_cone(program: Program, census: Census) -> list[Match]:
+def _one_cone(program: ConeProgram, census: Census) -> list[Match]:
     """The exponential cones (t, 1, s), (t, s, 1) and (s, 1, t) say t <= log s, t <= -s log s and exp s <= t."""
     heads = np.flatnonzero((program.kind == Kind.EXPONENTIAL) & program.head)
     alone = program.auxiliary & (census.uses == 1) & census.priced & ~census.curved
@@ -67,7 +67,7 @@ def _one_cone(program: Program, census: Census) -> list[Match]:
     return matches
 
 
-def _logistics(program: Program, census: Census) -> Match:
+def _logistics(program: ConeProgram, census: Census) -> Match:
     """The cones (-t, 1, u) and (s - t, 1, v) with 1 - u - v >= 0 say log(1 + exp s) <= t."""
     twice = program.auxiliary & (census.uses == 2) & ~census.curved
     heads = np.flatnonzero((program.kind == Kind.EXPONENTIAL) & program.head)
@@ -91,7 +91,7 @@ def _logistics(program: Program, census: Census) -> Match:
     return Match(Kind.LOGISTIC, second[fits], t[fits], 1.0, dropped.ravel())
 
 
-def _inverses(program: Program, census: Census) -> list[Match]:
+def _inverses(program: ConeProgram, census: Census) -> list[Match]:
     """The rotated cones (s, k t, u) and (k t, s, u), with constant k > 0 and u, say u^2 / (2 k s) <= t."""
     heads = np.flatnonzero((program.kind == Kind.ROTATED) & program.head & (program.group_size == 3))
     heads = heads[(census.length[heads + 2] == 0) & census.fixed[heads + 2] & (census.offset[heads + 2] != 0)]
@@ -106,7 +106,7 @@ def _inverses(program: Program, census: Census) -> list[Match]:
     return matches
 
 
-def _with_domains(program: Program) -> Program:
+def _with_domains(program: ConeProgram) -> ConeProgram:
     """Only a bound keeps the argument of a logarithm or an inverse positive, so it becomes one bounded variable."""
     rows = np.flatnonzero(np.isin(program.kind, (Kind.LOG, Kind.ENTROPY, Kind.INVERSE)))
     if not len(rows):

@@ -20,7 +20,7 @@ from didiff.power._grid import grid_of
 from didiff.power._limits import TOLERANCE, Limits, Screen, expected_limits, possible_limits, room_left
 from didiff.power._network import Network
 from didiff.power._outcome import failure_message, report_oddities
-from didiff.power._program import Program
+from didiff.power._program import DispatchProgram
 from didiff.power._result import Dispatch, Solved, Start, solve, solve_with_pullback
 
 _log = logging.getLogger("didiff.power")
@@ -29,7 +29,7 @@ _log = logging.getLogger("didiff.power")
 class Settled(NamedTuple):
     """A program whose solution keeps every limit of its network, and that solution."""
 
-    program: Program
+    program: DispatchProgram
     solved: Solved
 
 
@@ -113,7 +113,7 @@ def guarded(task: Callable[..., Solved], network: Network, start: Start | None) 
     """Call `task`, which is `solve` or a derivative of it, once. Raise at run time if it breaks a limit left out."""
     prepared = _prepared(network, start)
     limits = possible_limits(network) if start is None else start.limits
-    program = Program(_unlabelled(prepared), grid_of(network), limits.watched())
+    program = DispatchProgram(_unlabelled(prepared), grid_of(network), limits.watched())
     solved = task(program, init=_solution_for(program, start))
     room = room_left(*jax.lax.stop_gradient((prepared, solved.result.line_flow, solved.result.generation))).least()
 
@@ -144,7 +144,7 @@ def screened(task: Callable[..., Solved], network: Network, start: Start | None)
     _log.info("Solving with %d line limits and %d ramp limits", len(limits.lines), len(limits.ramps))
     while True:
         limits = Limits(lines.watched, ramps.watched)
-        program = Program(_unlabelled(prepared), grid, limits.watched())
+        program = DispatchProgram(_unlabelled(prepared), grid, limits.watched())
         with jax.enable_x64(True):
             solved = _on_host(task(program, init=_solution_for(program, start), throw=False))
         status = solved.solution.status
@@ -170,12 +170,12 @@ def _on_host(solved: Solved) -> Solved:
     return arrays._replace(pullback=solved.pullback)
 
 
-def _solution_for(program: Program, start: Start | None) -> dd.Solution | None:
+def _solution_for(program: DispatchProgram, start: Start | None) -> dd.Solution | None:
     """Even if it had other limits: a solve from cold would be another program to compile."""
     return start.solution if start is not None and start.shape == program.shape() else None
 
 
-def _restartable(solved: Solved, program: Program, limits: Limits) -> Solved:
+def _restartable(solved: Solved, program: DispatchProgram, limits: Limits) -> Solved:
     start = Start(limits, program.shape(), solved.solution)
     return solved._replace(result=dataclasses.replace(solved.result, _start=start))
 

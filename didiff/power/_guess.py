@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 import didiff as dd
-from didiff.power._program import Program
+from didiff.power._program import DispatchProgram
 
 
 def stored_emissions(
-    program: Program, solution: dd.Solution, factors: Float[Array, "#hours segments"]
+    program: DispatchProgram, solution: dd.Solution, factors: Float[Array, "#hours segments"]
 ) -> Float[Array, "hours units"]:
     """By the emission `factors` given, in t/MWh."""
     network = program.network

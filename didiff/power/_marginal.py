@@ -23,7 +23,7 @@ from didiff.power._limits import Limits
 from didiff.power._messages import NO_FACTORS, NetworkWarning, listing, warn
 from didiff.power._network import Network, snapshot_index
 from didiff.power._outcome import report_kinks
-from didiff.power._program import Program, indices
+from didiff.power._program import DispatchProgram, indices
 from didiff.power._result import Dispatch, Solved, Start, solve, solve_with_pullback
 
 _log = logging.getLogger("didiff.power")
@@ -126,12 +126,12 @@ def totals_at_once(
     return _checked(network, screened(task, network, start).solved)
 
 
-def _solve_and_differentiate(program: Program, factors: Factors, method: Method, **options: Any) -> Solved:
+def _solve_and_differentiate(program: DispatchProgram, factors: Factors, method: Method, **options: Any) -> Solved:
     solved = solve_with_pullback(program, coupling=method.coupling(), **options)
     return _differentiated(program, solved, factors, method)
 
 
-def _differentiated(program: Program, solved: Solved, factors: Factors, method: Method) -> Solved:
+def _differentiated(program: DispatchProgram, solved: Solved, factors: Factors, method: Method) -> Solved:
     derivative, served = _reverse_passes(program, solved.solution, solved.pullback, factors, method.trust())
     return solved._replace(pullback=None, derivative=derivative, served=served)
 
@@ -198,7 +198,7 @@ def _checked(network: Network, solved: Solved) -> Solved:
 
 @eqx.filter_jit
 def _reverse_passes(
-    program: Program,
+    program: DispatchProgram,
     solution: dd.Solution,
     pullback: Callable[[Array], tuple[Array]],
     factors: Factors,
@@ -235,7 +235,7 @@ def _reverse_passes(
 
 
 @eqx.filter_jit
-def _response(program: Program, direction: Float[Values, "hours buses"], **options: Any) -> Solved:
+def _response(program: DispatchProgram, direction: Float[Values, "hours buses"], **options: Any) -> Solved:
     def emissions(demand: Float[Array, "hours buses"]) -> tuple[Values, Solved]:
         solved = solve(program.with_demand(demand), mode="forward", **options)
         return solved.result.snapshot_emissions, solved

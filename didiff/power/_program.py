@@ -45,7 +45,7 @@ class Variables(NamedTuple):
     ramp: Any
 
 
-class Program(NamedTuple):
+class DispatchProgram(NamedTuple):
     network: Network
     grid: Grid
     watched: Watched

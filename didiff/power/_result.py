@@ -12,7 +12,7 @@ import didiff as dd
 from didiff.power._components import Values
 from didiff.power._limits import Limits
 from didiff.power._messages import NO_FACTORS
-from didiff.power._program import Program, indices, summed
+from didiff.power._program import DispatchProgram, indices, summed
 
 
 class Start(eqx.Module):
@@ -59,7 +59,7 @@ class Solved(NamedTuple):
 
 
 @eqx.filter_jit
-def solve(program: Program, **options: Any) -> Solved:
+def solve(program: DispatchProgram, **options: Any) -> Solved:
     network = program.network
     generators, links, storage = network.generators, network.links, network.storage
     solution = dd.solve(program.problem(), **options)
@@ -93,7 +93,7 @@ def solve(program: Program, **options: Any) -> Solved:
 
 
 @eqx.filter_jit
-def solve_with_pullback(program: Program, **options: Any) -> Solved:
+def solve_with_pullback(program: DispatchProgram, **options: Any) -> Solved:
     """As `solve`. Derivatives in demand can then be taken later, without solving or compiling the solver again."""
 
     def variables(demand: Float[Array, "hours buses"]) -> tuple[Array, Solved]:
@@ -104,7 +104,7 @@ def solve_with_pullback(program: Program, **options: Any) -> Solved:
     return solved._replace(pullback=pullback)
 
 
-def _prices(program: Program, multipliers: Float[Array, "hours rows"]) -> Float[Array, "hours buses"]:
+def _prices(program: DispatchProgram, multipliers: Float[Array, "hours rows"]) -> Float[Array, "hours buses"]:
     network, islands = program.network, program.grid.islands
     prices = -(multipliers @ program.local_rows()) / network.weights[:, None]
     # Further demand can always be shed, and must be on an island with no equipment, whose multiplier is arbitrary.

@@ -25,7 +25,7 @@ class Band(NamedTuple):
     width: int
 
 
-class _Factors(eqx.Module):
+class _BandFactors(eqx.Module):
     """S = L U, block bidiagonal. For group k, L has `left[k]`^-1 and `below[k]`, U has `right[k]`^-1 and `above[k]`.
 
     `below[k]` is in block row k and `above[k]` in block column k; both reach back to group k - 1.
@@ -47,7 +47,7 @@ class Banded(AbstractCoupling):
 
     max_bytes: float = eqx.field(static=True, default=MAX_BYTES, kw_only=True)
 
-    def factor(self, system: CouplingSystem) -> _Factors:
+    def factor(self, system: CouplingSystem) -> _BandFactors:
         graph, dtype = system.graph, system.diagonal.dtype
         width = find_band(graph).width
         needed = 3 * -(-graph.size // width) * width**2 * dtype.itemsize
@@ -68,9 +68,9 @@ class Banded(AbstractCoupling):
 
         zero = jnp.zeros((width, width), dtype)
         left, right, below, above = lax.scan(sweep, (zero, zero), _assemble(system))[1]
-        return _Factors(left, right, below, above, graph)
+        return _BandFactors(left, right, below, above, graph)
 
-    def solve(self, state: _Factors, rhs: Array, transpose: bool) -> Array:
+    def solve(self, state: _BandFactors, rhs: Array, transpose: bool) -> Array:
         left, right, below, above = state.left, state.right, state.below, state.above
         if transpose:
             left, right, below, above = right.mT, left.mT, above.mT, below.mT

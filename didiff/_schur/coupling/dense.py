@@ -13,7 +13,7 @@ from .base import MAX_BYTES, AbstractCoupling, CouplingSystem, check_size
 INVERTED = 32
 
 
-class _Factors(eqx.Module):
+class _DenseFactors(eqx.Module):
     """Either the inverse `root` of the Cholesky factor, or that factor, or with a row `order` both LU factors."""
 
     root: Array | None = None
@@ -30,22 +30,22 @@ class Dense(AbstractCoupling):
 
     max_bytes: float = eqx.field(static=True, default=MAX_BYTES, kw_only=True)
 
-    def factor(self, system: CouplingSystem) -> _Factors:
+    def factor(self, system: CouplingSystem) -> _DenseFactors:
         size, dtype = system.graph.size, system.diagonal.dtype
         alternative = "`eq_rows` and `ineq_rows` with `Banded()` for a chain or ring, or with `Krylov(Overlap(1))`,"
         check_size("Dense", f"{size} coupling rows", size**2 * dtype.itemsize, self.max_bytes, alternative)
         return self.factor_matrix(assemble(system), system.symmetric)
 
-    def factor_matrix(self, matrix: Float[Array, "rows rows"], symmetric: bool) -> _Factors:
+    def factor_matrix(self, matrix: Float[Array, "rows rows"], symmetric: bool) -> _DenseFactors:
         matrix, size, dtype, floor = matrix[None], len(matrix), matrix.dtype, Tolerances(matrix).pivot_noise / 2
         if not symmetric:
             factors, order = pivoted_lu(matrix, floor)
-            return _Factors(lower=factors[0], order=order[0])
+            return _DenseFactors(lower=factors[0], order=order[0])
         if size <= INVERTED:
-            return _Factors(root=inverse_root(matrix, jnp.full((1, size), floor, dtype)))
-        return _Factors(lower=cholesky(matrix, jnp.full((1, size), floor, dtype))[0])
+            return _DenseFactors(root=inverse_root(matrix, jnp.full((1, size), floor, dtype)))
+        return _DenseFactors(lower=cholesky(matrix, jnp.full((1, size), floor, dtype))[0])
 
-    def solve(self, state: _Factors, rhs: Array, transpose: bool) -> Array:
+    def solve(self, state: _DenseFactors, rhs: Array, transpose: bool) -> Array:
         if state.root is not None:
             return rmatvec(state.root, matvec(state.root, rhs[None]))[0]
         factors, order = state.lower, state.order

@@ -14,14 +14,14 @@ from ..._tolerances import Tolerances
 from .base import AbstractCoupling, CouplingSystem
 from .overlap import Overlap, checked_tol, reduction
 from .projections import Projections, project
-from .window import Frame, Near, Window, plan_frame
+from .window import Near, Window, WindowFrame, plan_frame
 
 Operator = Callable[[Near], Near]
 
 STEPS_PER_ROW = 10  # Exact arithmetic would need one. With dependent rows BiCGStab can need over five.
 
 
-class _Scaled(eqx.Module):
+class _Equilibrated(eqx.Module):
     """The preconditioner when none is given: the diagonal of the matrix."""
 
     window: Window
@@ -50,18 +50,18 @@ class Krylov(AbstractCoupling):
             )
         self.preconditioner, self.tol = preconditioner, checked_tol(tol)
 
-    def factor(self, system: CouplingSystem) -> Projections | _Scaled:
+    def factor(self, system: CouplingSystem) -> Projections | _Equilibrated:
         if (overlap := self.preconditioner) is not None:
             return project(system, overlap.omega, overlap.max_bytes, Tolerances(system.diagonal).projection_shift)
         window = Window.of(system, _own_rows(system.graph.whole))
-        return _Scaled(window, window.main_diagonal())
+        return _Equilibrated(window, window.main_diagonal())
 
-    def solve(self, state: Projections | _Scaled, rhs: Array, transpose: bool) -> Array:
+    def solve(self, state: Projections | _Equilibrated, rhs: Array, transpose: bool) -> Array:
         window = state.window
         transpose = transpose and not window.system.symmetric
 
         def precondition(residual: Near) -> Near:
-            if isinstance(state, _Scaled):
+            if isinstance(state, _Equilibrated):
                 return residual / state.diagonal
             assert self.preconditioner is not None
             return state.rounds(residual, self.preconditioner.steps or 1, transpose)
@@ -82,7 +82,7 @@ class Krylov(AbstractCoupling):
 
 
 @lru_cache(maxsize=4)
-def _own_rows(graph: Graph) -> Frame:
+def _own_rows(graph: Graph) -> WindowFrame:
     return plan_frame(graph, graph.incidence())[0]
 
 

@@ -25,7 +25,7 @@ from ..._tolerances import Tolerances
 from ..batched import add_diagonal, inner, inverse, inverse_root, matvec, rmatvec
 from .base import CouplingSystem, check_size
 from .neighbourhoods import entries, layers, look_up, nodes_of, product, ranks, table
-from .window import Frame, Near, Post, Window, by_device, plan_frame, take
+from .window import Near, Post, Window, WindowFrame, by_device, plan_frame, take
 
 CHUNK_ENTRIES = 2**20  # Nodes are factored a few at a time, so that the work space does not grow with N.
 
@@ -126,7 +126,7 @@ def _inner_rows(blocks: Array, own: int, symmetric: bool) -> Float[Array, "nodes
 
 
 @lru_cache(maxsize=4)
-def _plan(graph: Graph, omega: int, max_bytes: float, dtype: Any) -> tuple[Frame, tuple[Post, ...], _Tables]:
+def _plan(graph: Graph, omega: int, max_bytes: float, dtype: Any) -> tuple[WindowFrame, tuple[Post, ...], _Tables]:
     """The tables of all devices, with the nodes of each in chunks."""
 
     def check(needed: int) -> None:

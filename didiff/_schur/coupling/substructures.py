@@ -42,7 +42,7 @@ class _Plan(NamedTuple):
     touched: Int[np.ndarray, "devices border"]
 
 
-class _Factors(eqx.Module):
+class _DeviceFactors(eqx.Module):
     inner: Any
     responses: Float[Array, "border own"]
     cut: Any
@@ -54,11 +54,11 @@ class Substructures(AbstractCoupling):
 
     inner: AbstractCoupling
 
-    def factor(self, system: CouplingSystem) -> _Factors:
+    def factor(self, system: CouplingSystem) -> _DeviceFactors:
         graph, own, plan = system.graph, system.graph.own, _plan(system.graph)
         inner = self.inner.factor(CouplingSystem(system.terms, system.diagonal[:own], plan.inner, True))
         if own == graph.size:
-            return _Factors(inner, system.diagonal[None, :0], None, graph)
+            return _DeviceFactors(inner, system.diagonal[None, :0], None, graph)
 
         touched, part = (
             graph.on_device(plan.touched),
@@ -71,12 +71,12 @@ class Substructures(AbstractCoupling):
         parts = graph.everyones(C - einsum("in,jn->ij", B, responses))
         places = plan.touched[:, :, None], plan.touched[:, None, :]
         matrix = jnp.diag(system.diagonal[own:]).at[places].add(parts, mode="drop")
-        return _Factors(inner, responses, Dense().factor_matrix(matrix, True), graph)
+        return _DeviceFactors(inner, responses, Dense().factor_matrix(matrix, True), graph)
 
-    def solve(self, state: _Factors, rhs: Array, transpose: bool) -> Array:
+    def solve(self, state: _DeviceFactors, rhs: Array, transpose: bool) -> Array:
         return self.solve_sum(state, state.graph, state.graph.part_of(rhs), transpose)
 
-    def solve_sum(self, state: _Factors, graph: Graph, part: Array, transpose: bool) -> Array:
+    def solve_sum(self, state: _DeviceFactors, graph: Graph, part: Array, transpose: bool) -> Array:
         own, cut = jnp.split(part, [graph.own])
         y = self.inner.solve(state.inner, own, transpose)
         if state.cut is None:

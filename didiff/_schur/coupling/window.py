@@ -52,7 +52,7 @@ class Post(eqx.Module):
         return [lax.ppermute(take(array, sent), graph.axis, pairs) for sent, pairs in messages]
 
 
-class Frame(eqx.Module):
+class WindowFrame(eqx.Module):
     """The index tables of the windows.
 
     Attributes:
@@ -87,7 +87,7 @@ def by_device(graph: Graph, matrix: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(owners, shape=(graph.devices, len(device))) @ matrix
 
 
-def plan_frame(graph: Graph, reach: sp.csr_array) -> tuple[Frame, Places]:
+def plan_frame(graph: Graph, reach: sp.csr_array) -> tuple[WindowFrame, Places]:
     """The frames of all devices, if each node needs the rows in its `reach`."""
     devices, nodes, windows = graph.devices, nodes_of(graph), by_device(graph, reach)
     device, row = entries(windows)
@@ -105,7 +105,7 @@ def plan_frame(graph: Graph, reach: sp.csr_array) -> tuple[Frame, Places]:
     arrivals = np.full((devices, sum(sent.shape[1] for sent in post.sent)), NOWHERE, np.int32)
     arrivals[receiver, slot] = places.of(receiver, common)
     rows, owned = table(device, row, devices), table(device, ranks(row) == 0, devices, False)
-    return Frame(rows, owned, tuple(map(touched, range(len(graph.rows)))), post, arrivals), places  # type: ignore[arg-type]
+    return WindowFrame(rows, owned, tuple(map(touched, range(len(graph.rows)))), post, arrivals), places  # type: ignore[arg-type]
 
 
 def _held_at(graph: Graph, rows: Any) -> Any:
@@ -122,11 +122,11 @@ class Window(eqx.Module):
     """A coupling system on vectors over this device's window. A uniform family's terms are those of all devices."""
 
     system: CouplingSystem
-    frame: Frame
+    frame: WindowFrame
     diagonal: Near
 
     @classmethod
-    def of(cls, system: CouplingSystem, frames: Frame) -> "Window":
+    def of(cls, system: CouplingSystem, frames: WindowFrame) -> "Window":
         graph = system.graph
         frame = graph.on_device(replace(frames, rows=_held_at(graph, frames.rows)))
         terms = tuple(graph.sum(term) if graph.is_uniform(index) else term for index, term in enumerate(system.terms))

@@ -15,7 +15,7 @@ from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._convex.verdict import is_constant
 from ..._loop import select
-from ..._solution import Stats, Status, first_status
+from ..._solution import Stats, Status, first_status, is_ok
 from ..._tolerances import Tolerances
 from .state import State
 
@@ -25,7 +25,7 @@ LAST_MOVES = 4  # a solve that fails at a corner ends within so many times its l
 def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptimum:
     program = replace(presolved.program, cones=Cones(presolved.program.cones.kinds, end.curved))
     status, errors = end.result.status, end.result.errors
-    certified = end.is_polishing & (status == Status.solved)
+    certified = end.is_polishing & is_ok(status)
     at = program.evaluate(select(certified, end.point, end.iterate.point))._replace(
         jacobian=presolved.jacobian if end.jacobian is None else end.jacobian
     )
@@ -35,7 +35,7 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
         y = jnp.where(is_constant(at) & ~end.active, 0, y)
     if program.cones.curved:  # On the very boundary a frame can fail, and the multipliers would be lost with it.
         lost = program.graph.any(~jnp.isfinite(program.frames.multipliers(y)))
-        returned = (status == Status.solved) | (status == Status.out_of_steps)
+        returned = is_ok(status) | (status == Status.out_of_steps)
         status = first_status((lost & returned, Status.numerical_failure), otherwise=status)
 
     interior, smoothed = program.cones.interior(), program.smoothing > 0
@@ -47,7 +47,7 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
     stats = Stats(end.steps, errors.primal, errors.dual, (certified | smoothed) & (status == Status.solved), margin)
 
     y, active = _on_the_pressed_bound(program, y, end.active)
-    useful = (status == Status.solved) | (status == Status.out_of_steps)
+    useful = is_ok(status) | (status == Status.out_of_steps)
     y = program.frames.multipliers(y)
     u = jnp.where(useful, join([x, y]), join([jnp.clip(presolved.start, *program.model.box()), jnp.zeros_like(y)]))
     program = replace(program, cones=program.cones.mapped(Curved.harmless, useful))
@@ -62,7 +62,7 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
     """The status, unless the functions are seen not to be smooth and convex."""
     assert end.proximal is not None
     program, status = presolved.program, end.result.status
-    solved, ran = status == Status.solved, presolved.fault == Status.solved
+    solved, ran = is_ok(status), presolved.fault == Status.solved
     reach = jnp.where(solved, 0, LAST_MOVES * jnp.nan_to_num(end.proximal.move))
     proven = (status == Status.infeasible) | (status == Status.unbounded)
     # Seen from where a failed solve has run off to, every bend is a corner.

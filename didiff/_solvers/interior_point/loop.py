@@ -1,104 +1,75 @@
 """The main loop. Following the path and polishing are its phases, and share one evaluation, factoring and solve."""
 
-from dataclasses import replace
-
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, PyTree
 
-from ..._convex import kkt
-from ..._convex.curved import Curved
-from ..._convex.kkt import KKTSystem, Matrix
-from ..._convex.layout import Jacobian
 from ..._convex.optimum import ConvexOptimum
 from ..._convex.presolve import Presolved
-from ..._convex.program import Linearisation, Program
-from ..._loop import anywhere, restored, traced_once, when, while_loop, without
+from ..._convex.program import Linearisation
+from ..._loop import anywhere, select, when, while_loop
 from ..._schur.coupling.base import AbstractCoupling
-from . import path, regularisation
 from .conclusion import conclude
-from .judging import judge, measure
-from .phases import Warm, choose, cold_state, warm_state
+from .direction import newton_direction
+from .factoring import factored, framed, is_inexact, with_blank_factors
+from .infeasibility import certify
+from .line_search import adapted
+from .measuring import measure, near_enough
+from .phases import choose
 from .polishing import polish
-from .refuting import refute
-from .regularisation import Regularisation
-from .rescaling import rescale
-from .state import Flag, Residuals, State
+from .printing import log
+from .rescaling import refitted
+from .start import Warm, cold_state, warm_state
+from .state import State
+from .stepping import advance
+from .termination import Settings, judge
 
 
-def optimise(
-    presolved: Presolved, warm: Warm | None, tol: Array, max_steps: int, coupling: AbstractCoupling
-) -> ConvexOptimum:
+def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupling: AbstractCoupling) -> ConvexOptimum:
     """Solve from `warm` if that works quickly, and otherwise from cold."""
     constants = presolved.constants, coupling
-    cold = cold_state(presolved, tol)
+    cold = cold_state(presolved, settings.tol)
 
-    def iteration(state: State) -> State:
-        program, state = _framed(presolved.program, state)
+    def iteration(old: State) -> State:
+        # Where are we?
+        program, state = framed(presolved.program, old)
         at = program.evaluate(state.point, without_objective=state.result.has_ray)
-        state, residuals = measure(presolved, program, state, at)
-        state = judge(program, state, at, residuals, tol, max_steps)
-        state, residuals, reusable = rescale(program, state, at, residuals)
+        state = _fitted_to(at, presolved, state)
+        state = state._replace(active=jnp.where(state.is_polishing, state.active, near_enough(program, state, at)))
+        measures = measure(program, state, at, presolved.units)
+        inexact = is_inexact(program, state, measures)
 
-        matrix = _matrix(program, state, at, residuals)
-        state = _factored(state, matrix, Regularisation.of(program, state, residuals), constants, needed=~reusable)
-        state = state._replace(jacobian=None if state.jacobian is None else at.jacobian)
-        elimination, border, stiffness = restored(state.factors, (matrix.jacobian, constants))
-        system = KKTSystem(elimination, border, stiffness, matrix)
-        direction = path.direction(program, state, at, residuals, system)
-        result = refute(program, state, at, residuals, direction, system)
+        # Is that a solution?
+        result, attempt = judge(program, state, at, measures, settings)
+        state = state._replace(result=result, attempt=attempt)
 
-        state = path.advance(program, state, at, direction)
-        state, outcome = polish(presolved, state, at, direction)
-        return choose(program, state, residuals, direction, outcome, result, cold)
+        # Where to go, and does that show that there is none?
+        system, state = factored(program, state, at, measures, inexact, constants)
+        direction = newton_direction(program, state, at, measures, system)
+        result = certify(program, state, at, measures, direction, system, presolved.units)
+
+        # Go. Only the one that belongs to the phase does anything.
+        step = advance(program, state, at, measures, direction)
+        polished = polish(presolved, state, at, direction)
+        if settings.objective is not None:
+            log(program.graph, state, settings.objective(at.point.x), measures, step.length, old.is_running)
+        return choose(program, state, measures, step, polished, result, cold)
 
     first = cold if warm is None else warm_state(presolved.program, cold, warm)
-    first = _with_blanks(presolved, first, constants)
+    first = with_blank_factors(presolved, first, constants)
     # In a batch, an element that is done runs on with the others. So each stage leaves it alone unless `is_running`.
-    inputs = presolved.units.f + first.point.x[0] + tol + presolved.program.smoothing
+    inputs = presolved.units.f + first.point.x[0] + settings.tol + presolved.program.smoothing
     end = while_loop(lambda state: anywhere(state.is_running), iteration, first, batched_like=inputs)
     return conclude(presolved, end, constants)
 
 
-def _framed(program: Program, state: State) -> tuple[Program, State]:
-    """With the frames of the curved cones for this iteration, and no multiplier in their free rows."""
-    if not program.cones.curved:
-        return program, state
-    cones = program.cones.measured_in(state.units.pair, state.iterate.s)
-    cones = cones.mapped(Curved.framed, state.iterate.pair, state.anchor, state.is_polishing)
-    program = replace(program, cones=cones)
-    y = when(state.is_polishing, program.frames.without_free, state.point.y)
-    return program, state._replace(point=state.point._replace(y=y), curved=cones.curved)
-
-
-def _matrix(program: Program, state: State, at: Linearisation, residuals: Residuals) -> Matrix:
-    compliance = program.cones.without(~state.active | state.is_polishing).scaling(state.iterate.pair)
-    frames, units = program.frames, regularisation.units(program, state, residuals)
-    return Matrix(frames.jacobian(at.jacobian), frames.active(state.active), frames.compliance(compliance), units)
-
-
-def _factored(state: State, matrix: Matrix, added: Regularisation, constants: PyTree, needed: Flag) -> State:
-    """With new factors, if they are needed. Those of the last iteration serve the derivative, and count as no step."""
-    factors = lax.cond(anywhere(needed), lambda: _factor(matrix, *added, constants), lambda: state.factors)
-    steps = jnp.where(needed & state.is_running, state.steps + 1, state.steps)
-    return state._replace(factors=factors, steps=steps)
-
-
-@traced_once
-def _factor(matrix: Matrix, damping: Array, proximal: Array | None, constants: PyTree) -> PyTree:
-    return without(kkt.factor(matrix, damping, proximal, *constants), (matrix.jacobian, constants))
-
-
-def _with_blanks(presolved: Presolved, state: State, constants: PyTree) -> State:
-    """With zeros for the frames and the factors, which the first iteration has yet to compute."""
-
-    def computed(program: Program, jacobian: Jacobian, state: State, constants: PyTree) -> PyTree:
-        program, state = _framed(program, state)
-        matrix = Matrix(program.frames.jacobian(jacobian), state.active, state.iterate.s, state.units)
-        added = Regularisation.of(program, state, Residuals._make([state.units.f] * len(Residuals._fields)))
-        return state.curved, _factor(matrix, *added, constants)
-
-    shapes = jax.eval_shape(computed, presolved.program, presolved.jacobian, state, constants)
-    curved, factors = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    return state._replace(curved=curved, factors=factors)
+def _fitted_to(at: Linearisation, presolved: Presolved, state: State) -> State:
+    """With the added curvature and the units that suit this point."""
+    curvature, due = at.jacobian.curvature, state.is_on_path & state.progress.stale
+    if state.proximal is not None:
+        proximal = adapted(presolved.program.layout, state.proximal, at.stationarity, state.units)
+        state = state._replace(proximal=select(state.is_on_path, proximal, state.proximal))
+        curvature += jnp.where(state.is_on_path, proximal.curvature, 0)
+        # Polishing can leave behind the curvature that the units were fitted to, and the derivative needs the last.
+        due |= state.is_running & state.face_holds
+    due |= state.is_running & state.warm & (state.steps == 0)
+    slack = jnp.where(state.is_polishing, at.c, state.iterate.s)
+    return state._replace(units=when(due, lambda old: refitted(presolved, old, at, slack, curvature), state.units))

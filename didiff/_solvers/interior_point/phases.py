@@ -1,142 +1,64 @@
 """Choose the next phase, and with it the next point.
 
-START -> PATH <-> POLISH        A warm start begins with POLISH, or under smoothing with PATH,
-  ^------/  \\-> LAST            and falls back on START. A nonlinear problem has no START.
+START -> PATH <-> POLISH        A warm start begins with POLISH, or under smoothing with PATH, and falls back on
+           \\-> LAST            a cold start. A nonlinear problem has no START.
 """
 
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._convex.curved import Curved
-from ..._convex.layout import Mask
-from ..._convex.model import Point
-from ..._convex.pairs import Pair
-from ..._convex.presolve import Presolved
 from ..._convex.program import Program
-from ..._convex.verdict import Errors
 from ..._loop import in_place, replaced, select
-from ..._point import Guess
-from ..._solution import Status
 from ..._tolerances import Tolerances
-from .path import FIRST_GAP, TO_BOUNDARY, Direction, cold_start
+from .infeasibility import DIVERGING
+from .measuring import Measures
 from .polishing import Round, on_face
-from .state import Flag, Iterate, PathProgress, Phase, PolishingProgress, Proximal, Residuals, Result, State
+from .state import Attempt, Flag, Phase, Progress, Result, Scalar, State
+from .stepping import TO_BOUNDARY, Step
 
-HANDOVER = 1e-2  # the distance at which polishing is first tried
-CURVED_HANDOVER = 1e-4  # the same with curved cones, where a try that fails takes more rounds
-TIGHTEN = 1e-2  # and the factor on it after each try that fails
-INTERVAL = 15  # the most steps between two tries, and the most that a warm start gets under smoothing
-PATIENCE = 30  # steps along the path that may go by without progress
-RESCALED = 4  # while the objective's unit moves by this factor the scale is still being found, which is progress
-SHORT, STALL, EARLY = 0.05, 3, 1e-3  # so many steps this short, with this share left, show that the start was too small
-ROUNDS = 3  # of polishing that may go by without progress
-FEW, CHURN = 20, 0.2  # a guess is given up if, beyond a few, this share of the inequalities would have to change
-
-
-class Warm(NamedTuple):
-    """An earlier solution, and which of its multipliers are known."""
-
-    point: Point
-    known: Mask
-
-    @classmethod
-    def of(cls, program: Program, given: Guess, known: Guess) -> "Warm":
-        counts = jax.tree.map(lambda flags: flags.astype(given.y.dtype), known)
-        return cls(program.model.point(given), program.model.point(counts).y > 0)
-
-    @classmethod
-    def at_start(cls, presolved: Presolved) -> "Warm":
-        return cls(Point(presolved.start, jnp.zeros_like(presolved.c)), jnp.zeros_like(presolved.c, bool))
+HANDOVER = 5e-3  # the distance at which polishing is first tried
+CURVED_HANDOVER = 1e-4  # the same with curved cones, where an attempt that fails takes more rounds
+TIGHTEN = 1e-2  # the factor on that distance after each attempt
+SHORT = 0.5  # A step that is shorter, or a tau that falls by more, shows that the iterate is far from the solution.
+DECIDED = 0.95  # In the embedding, a step of this length shows that the active set has settled,
+UNDECIDED = 1e-3  # and until then the distance must be this much smaller.
+RESCALED = 4  # While the objective's unit moves by this factor the scale is still being found, which is progress.
+STALE = 2  # After more steps than this without progress, the units are fitted again.
+RETRY, PATIENCE = 10, 30  # Without progress, polishing is tried every so many steps, and the path ends after so many.
+WARM_STEPS = 15  # the most that a warm start gets under smoothing
+ROUNDS = 5  # of polishing that may go by without progress
+FEW, CHURN = 20, 0.2  # A guess is given up if, beyond a few, this share of the inequalities would have to change.
 
 
-def cold_state(presolved: Presolved, tol: Array) -> State:
-    program, units, iterate = presolved.program, presolved.units, cold_start(presolved)
-    one, unknown, zero = jnp.ones_like(tol), jnp.full_like(tol, jnp.inf), jnp.zeros_like(iterate.x)
-    path = PathProgress(
-        target=jnp.where(program.smoothing > 0, tol / 10, CURVED_HANDOVER if program.cones.curved else HANDOVER),
-        unpolished=jnp.array(0),
-        length=one,
-        expected=(unknown, unknown),
-        inexact=jnp.array(False),
-        left=one,
-        short=jnp.array(0),
-        best=unknown,
-        f=units.f,
-        idle=jnp.array(0),
-    )
-    return State(
-        phase=jnp.array(int(Phase.START if program.is_quadratic else Phase.PATH)),
-        point=iterate.point,
-        active=program.cones.members,
-        iterate=iterate,
-        anchor=iterate.pair if program.cones.curved else None,
-        curved=(),
-        warm=jnp.array(False),
-        units=units,
-        proximal=None if presolved.proximal is None else Proximal(presolved.proximal, zero, zero),
-        path=path,
-        polishing=PolishingProgress.new(tol),
-        jacobian=None if program.is_quadratic else presolved.jacobian,
-        factors=None,
-        steps=jnp.array(0),
-        result=Result(presolved.fault != Status.solved, jnp.array(False), presolved.fault, Errors(*[unknown] * 4)),
-    )
-
-
-def warm_state(program: Program, cold: State, warm: Warm) -> State:
-    cones, units, mu, small = program.cones.plain, cold.units, program.smoothing, Tolerances(program.smoothing)
-    x, y = jnp.clip(warm.point.x, *program.model.box()), cones.projected(warm.point.y)
-    room, interior = -program.model.constraints(x), cones.interior()
-    # A small slack must stand in for a missing multiplier. Among many constraints some are small by chance, and
-    # holding one of those can leave the equations without a solution.
-    pressure = jnp.maximum(y / units.y, jnp.where(warm.known, small.data_noise, small.touching))
-    point, active = on_face(program, Point(x, y), cones.members & (~interior | (pressure > room / units.c)))
-    slack, on_path = cones.start(room, program.mu / jnp.maximum(y, jnp.sqrt(program.mu / units.compliance)), program.mu)
-    iterate = Iterate(x, slack, jnp.where(interior, jnp.fmax(y, on_path), y))
-    if program.cones.curved:
-        rows, room = program.cones.in_curved, jnp.where(program.cones.members, room, 0)
-        anchor = Pair(room, program.cones.overlaid(y, _guessed_multiplier, warm.point.y, warm.known))
-        pair = program.cones.overlaid(iterate.pair, lambda cone, pair: cone.recentred(pair, mu / cone.worth), anchor)
-        # Polishing returns to the iterate's multipliers, and under smoothing the path starts from them.
-        iterate = Iterate(x, *select(mu > 0, pair, select(rows, anchor, iterate.pair)))
-        point, active = Point(point.x, jnp.where(rows, anchor.y, point.y)), active | rows
-        cold = cold._replace(anchor=anchor)
-    phase = jnp.where(mu > 0, int(Phase.PATH), int(Phase.POLISH))
-    return cold._replace(
-        phase=phase, point=select(mu > 0, iterate.point, point), active=active, iterate=iterate, warm=jnp.array(True)
-    )
-
-
-def _guessed_multiplier(cone: Curved, y: Array, known: Array) -> Array:
-    """A slight pressure stands in for a missing multiplier, so that a cone which the point touches is held."""
-    return jnp.where(known, y, Tolerances(y).touching * cone.geometry.centre(y) * cone.worth / cone.unit)
+def first_target(program: Program, tol: Array) -> Scalar:
+    """Under smoothing the path ends at the solution, and there is nothing to polish."""
+    return jnp.where(program.smoothing > 0, tol / 10, CURVED_HANDOVER if program.cones.curved else HANDOVER)
 
 
 def choose(
-    program: Program,
-    state: State,
-    residuals: Residuals,
-    direction: Direction,
-    outcome: Round,
-    result: Result,
-    cold: State,
+    program: Program, state: State, measures: Measures, step: Step, polished: Round, result: Result, cold: State
 ) -> State:
-    """The next phase, after a step along the path or a round of polishing."""
+    """The next state, after a step along the path or a round of polishing."""
     was_polishing, running = state.is_polishing, ~result.done
-    path, hand_over = _after_advance(program, state, residuals, direction)
-    polishing, give_up = _after_round(state.polishing, outcome)
-    path = select(was_polishing, state.path, path)
+    progress, hand_over = _after_step(program, state, measures, step)
+    attempt, give_up = _after_round(state.attempt, polished, measures.equations)
+    progress = select(was_polishing, state.progress._replace(stale=jnp.array(True)), progress)
     polish = jnp.where(was_polishing, ~give_up, hand_over)
-    phase = jnp.where(path.short >= STALL, int(Phase.START), int(Phase.PATH))
-    phase = jnp.where(path.idle >= PATIENCE, int(Phase.LAST), phase)
-    phase = jnp.where(polish, int(Phase.POLISH), phase)
-    polishing = select(was_polishing & polish, polishing, PolishingProgress.new(path.target))
-    state = state._replace(phase=jnp.where(running, phase, state.phase), path=path, polishing=polishing)
+    phase = jnp.where(polish, int(Phase.POLISH), jnp.where(progress.idle < PATIENCE, int(Phase.PATH), int(Phase.LAST)))
+    state = state._replace(
+        phase=jnp.where(running, phase, state.phase),
+        point=polished.point,
+        active=jnp.where(state.is_on_path, step.face, polished.active),
+        anchor=polished.anchor,
+        iterate=step.iterate,
+        face=step.face,
+        proximal=step.proximal,
+        progress=progress,
+        attempt=select(was_polishing & polish, attempt, Attempt.new(progress.target)),
+    )
 
-    warm_failed = state.warm & ~polish & (was_polishing | (state.steps >= INTERVAL) | (phase != Phase.PATH))
+    # Once a ray is proven, a feasible point is sought from cold, without the objective.
+    warm_failed = state.warm & ~polish & (was_polishing | (state.steps >= WARM_STEPS) | (phase != Phase.PATH))
     restart = running & (warm_failed | (result.has_ray & ~state.result.has_ray))
     kept = {name: getattr(state, name) for name in ("jacobian", "curved", "factors", "steps", "result")}
     state = replaced(restart, cold._replace(**kept), state)
@@ -147,46 +69,45 @@ def choose(
     return state._replace(point=point, active=active, anchor=anchor, result=result)
 
 
-def _after_advance(
-    program: Program, state: State, residuals: Residuals, direction: Direction
-) -> tuple[PathProgress, Flag]:
+def _after_step(program: Program, state: State, measures: Measures, step: Step) -> tuple[Progress, Flag]:
     """The progress along the path, and whether to polish now."""
-    old, f, whole, exact = state.path, state.units.f, state.phase == Phase.START, program.smoothing == 0
-    length, rest = old.length, 1 - old.length
-    gap = jnp.where(whole & (residuals.gap > 0), FIRST_GAP, direction.gap_after(length) / f)
-    if not program.is_quadratic:
-        gap /= state.units.balance
+    old, f, exact, first = state.progress, state.units.f, program.smoothing == 0, state.phase == Phase.START
+    gap = step.mu / f
     # The residuals of a quadratic problem fall as the step predicts. Those of any other must be seen to be small.
-    shrinkage = jnp.maximum(rest, 1 - TO_BOUNDARY) if program.is_quadratic else 1
-    distance = jnp.where(exact, jnp.maximum(shrinkage * residuals.equations, gap), residuals.distance)
-    reached = distance < old.target
+    left = jnp.maximum(step.left, 1 - TO_BOUNDARY) if program.is_quadratic else 1
+    distance = jnp.where(exact, jnp.maximum(left * measures.equations, gap), measures.distance)
+    undecided = old.embedded & (step.length < DECIDED) & (not program.cones.curved)
+    reached = (distance < jnp.where(undecided, UNDECIDED, 1) * old.target) & (step.tau > SHORT)
+
     # Once the gap is down to rounding, or no step can be taken, more steps would only do harm.
-    closed = (exact & (gap != 0) & (gap < Tolerances(f).eps)) | (length == 0)
-
-    progress = (residuals.distance < old.best / 2) | (f > RESCALED * old.f) | (old.f > RESCALED * f)
-    left = jnp.where(whole, 1, rest * old.left)
-    short = jnp.where(program.is_quadratic & (length < SHORT) & (left > EARLY), old.short + 1, 0)
-    hand_over = exact & (reached | closed | (short >= STALL) | (old.unpolished >= INTERVAL))
-    primal, dual = (jnp.where(whole, jnp.inf, rest * residual) for residual in (residuals.primal, residuals.dual))
-    path = PathProgress(
+    closed = (exact & (gap != 0) & (gap < Tolerances(f).eps)) | (step.length == 0)
+    progressed = (measures.distance < old.best / 2) | (f > RESCALED * old.f) | (old.f > RESCALED * f)
+    idle = jnp.where(progressed, 0, old.idle) + jnp.where(closed, RETRY, 1)
+    short = step.length < SHORT
+    # Beside shared variables a solve costs little, since each factorisation takes one for each of them.
+    far = short | (~first & (measures.growth > DIVERGING)) | (program.layout.shared > 0)
+    progress = Progress(
+        length=jnp.where(first, 0, step.length),
+        expected=jnp.where(first, jnp.inf, step.left * measures.equations),
+        embedded=old.embedded | (far & exact & program.is_quadratic),
+        stale=first | short | (idle > STALE) | (not program.is_quadratic),
         target=jnp.where(reached, TIGHTEN * distance, old.target),
-        unpolished=jnp.where(hand_over, 0, old.unpolished + 1),
-        length=length,
-        expected=(primal, dual),
-        inexact=old.inexact,
-        left=left,
-        short=short,
-        best=jnp.where(progress, residuals.distance, old.best),
-        f=jnp.where(progress, f, old.f),
-        idle=jnp.where(progress, 0, old.idle) + jnp.where(closed, PATIENCE // ROUNDS, 1),
+        best=jnp.where(progressed, measures.distance, old.best),
+        f=jnp.where(progressed, f, old.f),
+        idle=jnp.where(state.phase == Phase.LAST, old.idle, idle),
     )
-    return path, hand_over
+    return progress, exact & (reached | closed | (idle % RETRY == 0) | (state.phase == Phase.LAST))
 
 
-def _after_round(old: PolishingProgress, outcome: Round) -> tuple[PolishingProgress, Flag]:
+def _after_round(old: Attempt, polished: Round, residual: Scalar) -> tuple[Attempt, Flag]:
     """The progress of polishing, and whether to give it up."""
-    changes, same_face = outcome.changes, outcome.changes == 0
-    idle = old.idle + (~same_face & (changes >= old.fewest)).astype(old.idle.dtype)
-    hopeless = changes > FEW + jnp.minimum(2 * old.fewest, CHURN * outcome.inequalities)
-    fewest = jnp.where(same_face, old.fewest, jnp.minimum(changes, old.fewest))
-    return old._replace(same_face=same_face, fewest=fewest, idle=idle), hopeless | outcome.astray | (idle >= ROUNDS)
+    changes, same_face = polished.changes, polished.changes == 0
+    progressed = same_face | (changes < old.fewest) | (residual < old.best / 2)
+    hopeless = changes > FEW + jnp.minimum(2 * old.fewest, CHURN * polished.inequalities)
+    attempt = old._replace(
+        same_face=same_face,
+        best=jnp.fmin(old.best, residual),
+        fewest=jnp.where(same_face, old.fewest, jnp.minimum(changes, old.fewest)),
+        idle=jnp.where(progressed, old.idle, old.idle + 1),
+    )
+    return attempt, hopeless | polished.too_long | (attempt.idle >= ROUNDS)

@@ -17,54 +17,61 @@ from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._loop import select, when
 from ..._tolerances import Tolerances
-from .path import Direction
+from .direction import Direction
 from .state import Flag, Iterate, Scalar, State
 
 LOCAL = 2  # the longest step on a nonlinear problem, relative to x and its unit
+LANDING = 1e-2  # the share of its distance by which a step may miss a bound, and still be taken to aim at it
 FALLING = 0.9  # an entry that a step shrinks by this factor may be on its way to zero
 
 
 class Round(NamedTuple):
-    """How many constraints joined or left the active set, and how many could.
+    """The first three are the new values of the `State`'s fields.
 
-    A step is `astray` if it is too long for Newton's method to be trusted without a line search.
+    Attributes:
+        changes: how many constraints joined or left the active set, and `inequalities` how many could.
+        too_long: whether the step was too long for Newton's method to be trusted without a line search.
     """
 
+    point: Point
+    active: Mask
+    anchor: Pair | None
     changes: Scalar
     inequalities: Scalar
-    astray: Flag
+    too_long: Flag
 
 
-def polish(presolved: Presolved, state: State, at: Linearisation, direction: Direction) -> tuple[State, Round]:
+def polish(presolved: Presolved, state: State, at: Linearisation, direction: Direction) -> Round:
     """If polishing, take one step and revise the active set."""
-    zero = jnp.zeros_like(direction.reach)
-    skipped = state.point, state.active, state.anchor, Round(zero, zero, jnp.array(False))
-    polishing = state.is_running & state.is_polishing
-    point, active, anchor, outcome = when(polishing, lambda _: _round(presolved, state, at, direction.step), skipped)
-    return state._replace(point=point, active=active, anchor=anchor), outcome
+    zero = jnp.zeros_like(direction.longest)
+    skipped = Round(state.point, state.active, state.anchor, zero, zero, jnp.array(False))
+    return when(
+        state.is_running & state.is_polishing, lambda _: _round(presolved, state, at, direction.change), skipped
+    )
 
 
-def _round(
-    presolved: Presolved, state: State, at: Linearisation, step: Iterate
-) -> tuple[Point, Mask, Pair | None, Round]:
+def _round(presolved: Presolved, state: State, at: Linearisation, step: Iterate) -> Round:
     program, units, old, small = presolved.program, state.units, at.point, Tolerances(at.c)
-    x, y, c = old.x + step.x, old.y + step.y, at.c - step.s
-    astray = jnp.array(False)
+    x, y = old.x + step.x, old.y + step.y
+    c = at.c + program.layout.join(at.jacobian.jvp(step.x), -step.x, step.x)
+    too_long = jnp.array(False)
     if not program.is_quadratic:
-        x, c = _kept_inside(program, old.x, x, c)
-        astray = program.graph.max(jnp.abs(x - old.x) / (jnp.abs(old.x) + units.x)) > LOCAL
+        x, c = _kept_inside(program, old.x, x, c, small.eps * presolved.units.x)
+        too_long = program.graph.max(jnp.abs(x - old.x) / (jnp.abs(old.x) + units.x)) > LOCAL
 
     anchor = state.anchor and Pair(jnp.where(program.cones.members, -program.model.constraints(x), 0), y)
 
     # A sign that is wrong by rounding is let pass, until the verdict has found that it matters.
-    leeway = jnp.where(jnp.isfinite(state.polishing.error), 0, small.data_noise)
+    leeway = jnp.where(jnp.isfinite(state.attempt.error), 0, small.data_noise)
     misplaced = program.cones.is_misplaced(Pair(-c, y), state.active, Pair(leeway * units.c, leeway * units.y))
     changes, inequalities = program.graph.reduce([misplaced.astype(x.dtype), program.cones.interior()])
 
-    # Where the solution is zero, no error is small beside it, so the last of the way is cut short. If that was wrong,
-    # the next step goes back. A bound at zero is reached by joining the set instead.
+    # A relative test cannot pass near x = 0, so entries that fall far below their unit are set to zero. If that was
+    # wrong, the next step goes back. A bound at zero is reached by joining the set instead.
     lower, upper = program.model.box()
     tiny = jnp.maximum(small.negligible * units.x, small.eps * jnp.minimum(presolved.units.x, 1))
+    # Rounding error does not fall, so after a round without progress all such entries are tried at zero together.
+    old = select(state.attempt.idle == 1, Point(units.x, units.y), old)
     x = _flushed(old.x, x, jnp.where((lower < 0) & (upper > 0), tiny, 0))
     signed = program.cones.plain.projected(_flushed(old.y, y, small.negligible * units.y))
     stepped = Point(x, program.cones.overlaid(signed, lambda _, y: y, y))
@@ -76,7 +83,9 @@ def _round(
     if not program.is_quadratic:  # Newton's method has got nearer, whatever the set.
         _, low, high = program.layout.split(state.active & misplaced)
         origin = Point(jnp.where(low | high, origin.x, x), origin.y)
-    return select(changes == 0, stepped, origin), state.active ^ misplaced, anchor, Round(changes, inequalities, astray)
+    return Round(
+        select(changes == 0, stepped, origin), state.active ^ misplaced, anchor, changes, inequalities, too_long
+    )
 
 
 def on_face(program: Program, point: Point, active: Mask) -> tuple[Point, Mask]:
@@ -96,8 +105,8 @@ def _flushed(old: Dual, new: Dual, tiny: Dual) -> Dual:
     return jnp.where(jnp.abs(new) < jnp.minimum(tiny, FALLING * jnp.abs(old)), 0, new)
 
 
-def _kept_inside(program: Program, old: Primal, new: Primal, c: Dual) -> tuple[Primal, Dual]:
-    """A step that would cross a bound, bent to approach it instead; and c, which is positive where it gets there.
+def _kept_inside(program: Program, old: Primal, new: Primal, c: Dual, near: Primal) -> tuple[Primal, Dual]:
+    """A step that goes over halfway to a bound, bent to stay inside; and c, which is positive where it gets there.
 
     The distance shrinks by exp(-step / distance), which is Newton's step in its logarithm. That finds at once an
     optimum that an entropy keeps just inside, and still reaches in a round or two a bound that is really active.
@@ -105,8 +114,11 @@ def _kept_inside(program: Program, old: Primal, new: Primal, c: Dual) -> tuple[P
     reached = []
     for bound, inward in zip(program.model.box(), (1, -1), strict=True):
         room, outward = jnp.abs(old - bound), inward * (old - new)
-        crossing = (outward > 0) & (outward >= room)
-        left = room * jnp.exp(-outward / room)
-        new = jnp.where(crossing, bound + inward * left, new)
-        reached.append(jnp.where(crossing & (left <= clearance(bound)), jnp.inf, jnp.zeros_like(new)))
+        bent = (outward > 0) & (outward >= room / 2)
+        # A step that ends right on the bound is forced there by a constraint, such as a total of zero. It goes
+        # most of the way at once, until x is `near`. From there the multipliers must be left to catch up.
+        forced = (jnp.abs(outward - room) < LANDING * room) & (room > near)
+        left = room * jnp.where(forced, LANDING**2, jnp.exp(-outward / room))
+        new = jnp.where(bent, bound + inward * left, new)
+        reached.append(jnp.where(bent & (left <= clearance(bound)), jnp.inf, jnp.zeros_like(new)))
     return new, program.layout.join(program.layout.split(c)[0], *reached)

@@ -1,82 +1,58 @@
-"""Fit the units and the regularisation to the present point."""
+"""Fit the units to the present point.
+
+Data alone cannot tell how large a solution is: a sum of 1,000 exponentials has terms of 1e-3, and a penalty may be 1e6
+times a loss. The iterate can. A row's unit is the size of its terms, |J| |x|, and a variable's unit of force is that of
+the terms of its stationarity, |grad f| + |H| |x| + |J|'|y|.
+
+An entry of x or y that is zero says nothing. So each row's work, |y| times its terms, is shared out among its
+variables, and a variable's unit is at least the move in which its force does that work. Likewise the other way round.
+"""
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from ..._convex.program import Linearisation, Program
-from ..._convex.scaling import NEARBY, Equilibration, Objective, Units, fitted_to_point, fitted_to_totals
-from ..._loop import select
+from ..._convex.layout import Dual, Primal
+from ..._convex.presolve import Presolved
+from ..._convex.program import Linearisation
+from ..._convex.scaling import Units
 from ..._tolerances import Tolerances
-from .line_search import adapted
-from .state import Flag, Phase, Residuals, Scalar, State
 
-OUTLIER = 3  # a variable of more units is in a narrow bend or on a wall, and must not inflate the others' units
-REBALANCING = 30  # the most by which the floor on the curvature moves in one step
-INEXACT = 1.5  # times the residual that an exact step would leave: beyond that the factors are to blame
-GROSS = 1e-3  # an error of this many units is beyond what the floor can mend, so later steps are refined
-HARMLESS = 1e-4  # an error that is this share of the gap does not hold the path up
+# The share of its last unit that is added to each size. It is above what a step leaves of the way to a boundary, 0.01,
+# so that a point which falls to zero is seen to converge.
+MEMORY = 0.05
 
 
-def rescale(program: Program, state: State, at: Linearisation, residuals: Residuals) -> tuple[State, Residuals, Flag]:
-    """The new state, the residuals in its units, and whether the last factors can serve again."""
-    on_path = state.is_running & ~state.is_polishing
-    if state.proximal is not None:
-        proximal = adapted(program.layout, state.proximal, at.stationarity, state.units)
-        state = state._replace(proximal=select(on_path, proximal, state.proximal))
-    else:
-        missed = on_path & (residuals.primal > INEXACT * state.path.expected[0] + GROSS)
-        state = state._replace(path=state.path._replace(inexact=state.path.inexact | missed))
-    # Polishing keeps the units that it starts with, unless it can leave the curvature behind that they were fitted to:
-    # the derivative needs factors in the units of the solution.
-    follows = on_path if program.is_quadratic else on_path | (state.is_running & state.has_solved_for_face)
-    moved = jnp.where(state.steps == 0, state.warm & state.is_running, follows)
-    units = select(moved, _refitted(program, state, at, residuals), state.units)
-    units = units._replace(balance=jnp.where(state.is_running, _balance(program, state, residuals), units.balance))
-    if not program.is_quadratic:
-        # Here the errors along the path say nothing of the factors. But the curvature of a narrow bend, which raises
-        # the objective's unit, must not hold up the variables beside it. So the floor follows the slope alone.
-        by_slope = jnp.clip(
-            program.graph.mean(program.layout.per_block(jnp.abs(at.gradient)) * units.x) / units.f,
-            Tolerances(at.c).balance_range[0],
-            1,
-        )
-        units = units._replace(balance=jnp.where(follows, by_slope, units.balance))
-    growth, f_growth = units.size / state.units.size, units.f / state.units.f
-    if program.is_quadratic:
-        residuals = residuals._replace(primal=residuals.primal / growth, dual=residuals.dual * growth / f_growth)
-    return (
-        state._replace(units=units),
-        residuals,
-        (program.is_quadratic and not program.cones.curved) & state.has_solved_for_face & ~state.polishing.slow,
+def refitted(presolved: Presolved, old: Units, at: Linearisation, slack: Dual, curvature: Primal) -> Units:
+    """The units at a point, from which a step meets this curvature."""
+    program, first, (in_row, in_column) = presolved.program, presolved.units, presolved.counts
+    layout, magnitudes = program.layout, at.jacobian.map(jnp.abs)
+    pattern = at.jacobian.map(lambda matrix: (matrix != 0).astype(matrix.dtype))
+
+    def remembered(last: Array, first: Array) -> Array:
+        """Beside an entry that stays zero this would fall for ever, until the factors overflow."""
+        return jnp.maximum(MEMORY * last, Tolerances(last).rigid * first)
+
+    x = jnp.abs(at.point.x) + remembered(old.x, first.x)
+    y, lower, upper = layout.split(
+        jnp.where(program.cones.members, jnp.abs(at.point.y) + remembered(old.y, first.y), 0)
     )
+    terms = magnitudes.jvp(x)
+    force = jnp.abs(at.gradient) + jnp.abs(curvature * at.point.x) + magnitudes.vjp(y) + lower + upper
+    force = jnp.maximum(force, remembered(old.gradient, first.gradient))
+
+    work_of_rows = y * terms + layout.split(jnp.abs(at.point.y * slack))[0]
+    work_of_columns = x * force
+    x = jnp.maximum(x, pattern.vjp(work_of_rows / jnp.maximum(in_row, 1)) / force)
+    y = jnp.maximum(y, pattern.jvp(work_of_columns / (in_column + 1)) / terms)  # The objective has a share too.
+
+    x, force = _where_usable((x, force), (old.x, old.gradient))
+    terms, y = _where_usable((terms, y), (layout.split(old.c)[0], layout.split(old.y)[0]))
+    c, y = layout.join(terms, x, x), layout.join(y, force, force)
+    return Units(x, force, c, y, old.weight, f=program.graph.mean(layout.variables_once(x * force)))
 
 
-def objective_at(program: Program, state: State, at: Linearisation) -> Objective:
-    """The slope at this point, and the curvature that a step from it meets."""
-    added = 0 if state.proximal is None else jnp.where(state.is_polishing, 0, state.proximal.curvature)
-    return Objective.of(program.layout, at.gradient, at.jacobian.curvature + added, *program.model.box())
-
-
-def _refitted(program: Program, state: State, at: Linearisation, residuals: Residuals) -> Units:
-    """Units at the size of this point. The proportions of a nonlinear problem change with the point too."""
-    units = state.units
-    if program.is_quadratic:
-        return fitted_to_totals(units, residuals.sizes, program.graph)
-    objective = objective_at(program, state, at)
-    scaling = Equilibration.of(
-        at.jacobian, program.cones.members & ((-at.c < NEARBY * units.c) | program.cones.in_curved), at.point.x
-    )
-    units = scaling.swept(units, objective)
-    return fitted_to_point(units, objective, at.point.x, program.graph, OUTLIER)
-
-
-def _balance(program: Program, state: State, residuals: Residuals) -> Scalar:
-    """The floor on the curvature, moved so as to even out the two errors that the last step should not have left."""
-    slow, small = state.polishing.slow, Tolerances(residuals.gap)
-    harmless = HARMLESS * residuals.gap + small.pivot_noise
-    primal, dual = (
-        jnp.where(slow, found, jnp.fmax(found - INEXACT * expected, 0)) + harmless
-        for found, expected in zip((residuals.primal, residuals.dual), state.path.expected, strict=True)
-    )
-    factor = jnp.clip(jnp.sqrt(primal / dual), 1 / REBALANCING, REBALANCING)
-    measured = (slow | (state.phase == Phase.PATH)) & ~jnp.isnan(factor)
-    return jnp.clip(jnp.where(measured, factor, 1) * state.units.balance, *small.balance_range)
+def _where_usable(new: tuple[Array, Array], old: tuple[Array, Array]) -> tuple[Array, Array]:
+    """A row of zeros has no size, and a ratio or product of two sizes may overflow. Those keep their units."""
+    primal, dual = new
+    usable = jnp.isfinite(primal / dual + dual / primal + primal * dual)
+    return jnp.where(usable, primal, old[0]), jnp.where(usable, dual, old[1])

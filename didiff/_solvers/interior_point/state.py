@@ -1,6 +1,5 @@
-"""What the loop carries from one iteration to the next."""
+"""What the loop carries from one iteration to the next. The symbols are those of docs/method.md."""
 
-from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -21,18 +20,19 @@ Count = Int[Array, ""]
 
 
 class Phase(IntEnum):
-    START = 0  # a whole Newton step, which finds the scale of a quadratic problem, and is then recentred
+    START = 0  # a whole affine step, which is then moved back inside the cones. Only a quadratic problem has it
     PATH = 1  # a predictor-corrector step along the central path
     POLISH = 2  # a Newton step on the equations of a guessed active set
-    LAST = 3  # no step: nothing else has worked, so the last interior point is judged as it is
+    LAST = 3  # no step: the path has stalled and polishing has failed, so the iterate is judged as it is
 
 
 class Iterate(NamedTuple):
-    """An interior point: the variables, the slacks and the multipliers. Or a change of these."""
+    """An interior point of the embedding, divided by its tau. Or a change of one."""
 
     x: Primal
     s: Dual
     y: Dual
+    kappa: Scalar
 
     @property
     def point(self) -> Point:
@@ -42,87 +42,58 @@ class Iterate(NamedTuple):
     def pair(self) -> Pair:
         return Pair(self.s, self.y)
 
-
-class Residuals(NamedTuple):
-    """In units: the largest errors, the largest multiplier and variable, and the mean error in slack times multiplier.
-
-    Attributes:
-        excess: the mean of slack times multiplier less the smoothing, with its sign and not in units.
-        weight: of all constraints in those means, and at least one.
-        sizes: the sums to which a quadratic problem's units are next fitted.
-    """
-
-    primal: Scalar
-    dual: Scalar
-    price: Scalar
-    outgrown: Scalar
-    gap: Scalar
-    excess: Scalar
-    weight: Scalar
-    sizes: Sequence[Scalar]
-
-    @property
-    def equations(self) -> Scalar:
-        return jnp.maximum(self.primal, self.dual)
-
-    @property
-    def distance(self) -> Scalar:
-        return jnp.maximum(self.equations, self.gap)
+    def plus(self, length: Scalar, change: "Iterate") -> "Iterate":
+        return Iterate(*(value + length * part for value, part in zip(self, change, strict=True)))
 
 
-class PathProgress(NamedTuple):
+class Progress(NamedTuple):
     """How the steps along the path have gone.
 
     Attributes:
+        length: of the last predictor-corrector step, or zero before the first.
+        expected: the size of the residuals that it would have left, had its linear solve been exact.
+        embedded: whether tau moves and correctors are tried, which is worth their solves once a step has been short.
+        stale: whether the units are to be fitted again.
         target: the distance at which polishing is next tried.
-        unpolished: the steps since it was last tried.
-        length: the share of the last step that was taken.
-        expected: the primal and dual residuals that this step would have left, had it been exact.
-        inexact: whether a step has ever missed the constraints by far more than that.
-        left: the share of the first residuals that no step has removed.
-        short: how many of the latest steps got nowhere.
-        best: the distance when progress was last made, and `f` the objective's unit then.
-        idle: the steps since then.
+        best: the distance when progress was last made, `f` the objective's unit then, and `idle` the steps since.
     """
 
-    target: Scalar
-    unpolished: Count
     length: Scalar
-    expected: tuple[Scalar, Scalar]
-    inexact: Flag
-    left: Scalar
-    short: Count
+    expected: Scalar
+    embedded: Flag
+    stale: Flag
+    target: Scalar
     best: Scalar
     f: Scalar
     idle: Count
 
 
-class PolishingProgress(NamedTuple):
-    """How the present try at polishing has gone.
+class Attempt(NamedTuple):
+    """How the present attempt at polishing has gone.
 
     Attributes:
-        same_face: whether the last step solved for the present active set, and found no sign wrong.
-        residual: of that set's equations when they were last evaluated, and `error` that of a verdict that failed.
-        slow: whether that residual fell so little that the factors should be better.
+        same_face: whether the last round solved for the present active set, and found no sign wrong.
+        residual: the least that this set's equations have had, and `best` the least of any set.
+        error: that of the last verdict that failed.
         fewest: the fewest constraints that any round has had to change.
         idle: the rounds that brought no progress.
     """
 
     same_face: Flag
     residual: Scalar
+    best: Scalar
     error: Scalar
-    slow: Flag
     fewest: Scalar
     idle: Count
 
     @classmethod
-    def new(cls, like: Array) -> "PolishingProgress":
-        unknown, false = jnp.full_like(like, jnp.inf), jnp.array(False)
-        return cls(same_face=false, residual=unknown, error=unknown, slow=false, fewest=unknown, idle=jnp.array(0))
+    def new(cls, like: Array) -> "Attempt":
+        unknown = jnp.full_like(like, jnp.inf)
+        return cls(jnp.array(False), residual=unknown, best=unknown, error=unknown, fewest=unknown, idle=jnp.array(0))
 
 
 class Proximal(NamedTuple):
-    """Curvature that is added in the steps of a nonlinear problem; the last move, and the stationarity it predicted."""
+    """The curvature that is added in the steps of a nonlinear problem; the last move, and the r_d that it predicted."""
 
     curvature: Primal
     move: Primal
@@ -130,10 +101,16 @@ class Proximal(NamedTuple):
 
 
 class Result(NamedTuple):
-    """`has_ray` says that a ray of descent is proven. All that is then still sought is a feasible point."""
+    """What is known of the end.
+
+    Attributes:
+        has_ray: whether a ray of descent is proven. All that is then still sought is a feasible point.
+        relaxed: whether the default tolerance has been given up for that of `Status.inaccurate`.
+    """
 
     done: Flag
     has_ray: Flag
+    relaxed: Flag
     status: Status
     errors: Errors
 
@@ -143,12 +120,13 @@ class State(NamedTuple):
 
     Attributes:
         point: where the next iteration evaluates: the iterate, or what polishing has made of it.
-        active: the constraints in the linear system. Along the path these are all that are within reach. A step
-            replaces them with its guess of the active set, which only polishing goes on with.
-        iterate: the last point on the path, to which a failed try at polishing returns.
+        active: the constraints in the linear system. Along the path these are all that are not too far to matter.
+        iterate: the last point on the path, to which a failed attempt at polishing returns.
+        face: the guess of the active set that the step to it gave.
         anchor: if there are curved cones, the pair whose difference points polishing to their faces.
         curved: those cones, with the frames of the last iteration.
         warm: whether the user's start is still being tried.
+        refine: whether solves with the factors alone have been seen to be too inexact.
         jacobian: at the point that was last evaluated, unless it is constant.
         factors: of the linear system, without the arrays that never change.
         steps: the factorisations so far.
@@ -158,13 +136,15 @@ class State(NamedTuple):
     point: Point
     active: Mask
     iterate: Iterate
+    face: Mask
     anchor: Pair | None
     curved: tuple[Curved, ...]
     warm: Flag
+    refine: Flag
     units: Units
     proximal: Proximal | None
-    path: PathProgress
-    polishing: PolishingProgress
+    progress: Progress
+    attempt: Attempt
     jacobian: Jacobian | None
     factors: PyTree
     steps: Count
@@ -175,15 +155,13 @@ class State(NamedTuple):
         return self.phase == Phase.POLISH
 
     @property
-    def has_solved_for_face(self) -> Flag:
-        return self.is_polishing & self.polishing.same_face
-
-    @property
-    def needs_refinement(self) -> Flag:
-        """Whether solves with the factors alone have been seen to get nowhere."""
-        stuck = self.polishing.slow & (self.polishing.idle > 0)
-        return self.is_running & (self.path.inexact | stuck)
+    def face_holds(self) -> Flag:
+        return self.is_polishing & self.attempt.same_face
 
     @property
     def is_running(self) -> Flag:
         return ~self.result.done
+
+    @property
+    def is_on_path(self) -> Flag:
+        return self.is_running & ~self.is_polishing

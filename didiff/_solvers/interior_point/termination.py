@@ -1,0 +1,79 @@
+"""When to ask for the verdict on a point, and what follows from it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..._convex import verdict
+from ..._convex.layout import Primal
+from ..._convex.program import Linearisation, Program
+from ..._loop import select, when
+from ..._solution import Status, first_status
+from ..._tolerances import Tolerances
+from .measuring import Measures
+from .state import Attempt, Phase, Result, Scalar, State
+
+IMPROVING = 0.7  # A residual that falls by this factor shows progress.
+FAST = 0.01  # One that falls by this factor shows that the factors are good. Polishing then goes on to rounding.
+END_OF_PATH = 1e-10  # Polishing has failed if the path gets so near, and further steps may lose what it has reached.
+GRAZING = 10  # times the rounding error: what is left on a curved face that is right
+
+
+class Settings(NamedTuple):
+    """What the caller chooses.
+
+    Attributes:
+        fallback: the tolerance of `Status.inaccurate`, or None if that may not be given.
+        objective: if each step is to be printed, the objective with its constant.
+    """
+
+    tol: Scalar
+    max_steps: int
+    fallback: Scalar | None = None
+    objective: Callable[[Primal], Scalar] | None = None
+
+
+def judge(
+    program: Program, state: State, at: Linearisation, measures: Measures, settings: Settings
+) -> tuple[Result, Attempt]:
+    """Ask for the verdict where the point may be a solution, or where there will be no better one."""
+    attempt, old, small = state.attempt, state.result, Tolerances(settings.tol)
+    tol = settings.tol if settings.fallback is None else jnp.where(old.relaxed, settings.fallback, settings.tol)
+    residual, interior, face_holds = measures.equations, ~state.is_polishing, state.face_holds
+
+    improving = residual < IMPROVING * attempt.residual
+    settled = face_holds & ((residual <= small.exact) | (~improving & (residual <= jnp.maximum(small.stagnant, tol))))
+    smoothed = interior & (program.smoothing > 0) & (measures.distance <= state.progress.target)
+    at_the_end = interior & (measures.distance <= END_OF_PATH)
+    out_of_steps, stalled = state.steps >= settings.max_steps, state.phase == Phase.LAST
+    last = out_of_steps | stalled
+    asking = state.is_running & (settled | smoothed | at_the_end | last | old.has_ray)
+    errors = when(asking, lambda _: verdict.errors(program, at, tol, asking), old.errors)
+
+    passed = (errors.largest <= tol) & (interior | face_holds) & ~old.has_ray
+    # The error in x is about the root of the gap, so at the fallback that gets no leeway.
+    passed &= ~old.relaxed | ((errors.gap <= tol / 10) & ~out_of_steps)
+    if program.cones.curved:
+        # A wrong face that only grazes the cone misses by the square of its error in x. So while the path can still
+        # point to a better one, polishing must get to rounding.
+        path_is_over = last | old.relaxed | (state.progress.target < small.negligible)
+        passed &= interior | path_is_over | (residual <= GRAZING * small.exact)
+    gaining = face_holds & ~last & (residual < FAST * attempt.residual) & (errors.largest > small.exact)
+    solved, unbounded = passed & ~gaining, old.has_ray & (errors.primal <= settings.tol)
+    # After a stall, polishing and the last iterate are each tried once more at the fallback.
+    relax = stalled & ~solved & ~out_of_steps & ~old.relaxed & ~old.has_ray & (settings.fallback is not None)
+    status = first_status(
+        (unbounded, Status.unbounded),
+        (solved & old.relaxed, Status.inaccurate),
+        (solved, Status.solved),
+        (out_of_steps, Status.out_of_steps),
+        otherwise=Status.numerical_failure,
+    )
+    result = Result(solved | unbounded | (last & ~relax), old.has_ray, old.relaxed | relax, status, errors)
+
+    error = jnp.where(asking & ~passed, errors.largest, attempt.error)
+    idle = face_holds & ~improving & ~(error < IMPROVING * attempt.error)
+    least = jnp.where(face_holds, jnp.fmin(residual, attempt.residual), jnp.inf)
+    attempt = attempt._replace(residual=least, error=error, idle=jnp.where(idle, attempt.idle + 1, attempt.idle))
+    return select(asking, result, old), attempt
