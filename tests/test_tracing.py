@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from flax import nnx
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import kl_div, xlogy
@@ -76,7 +77,6 @@ def test_changed_state_changes_the_answer(route):
 
 
 def test_flax_model_trained_in_place():
-    nnx = pytest.importorskip("flax.nnx")
     model = nnx.Linear(1, 2, param_dtype=jnp.float64, rngs=nnx.Rngs(0))
 
     def objective(x, p):

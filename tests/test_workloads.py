@@ -41,7 +41,7 @@ def test_float32(name):
         x, gradient = jax.device_get(compile_for(name)(arrays, w))
     assert x.dtype == gradient.dtype == np.float32
     assert relative_error(x, expected.x) < 1e-4
-    # A block near a kink may take the other side in float32. At a vertex its gradient is zero, hence the floor.
+    # At a vertex a block's gradient is zero, hence the floor.
     sizes = np.linalg.norm(expected.gradient, axis=-1)
     errors = np.linalg.norm(gradient - expected.gradient, axis=-1) / np.maximum(sizes, 1e-2 * sizes.mean())
-    assert np.mean(errors < 1e-3) >= 0.95
+    assert errors.max() < 1e-3

@@ -7,15 +7,13 @@ import pytest
 from scipy import sparse
 
 import didiff as dd
-from benchmarks import conic_reference, workloads
+from benchmarks import conic_reference, conic_soak, workloads
 from benchmarks.conic_form import Cone, Conic, Rows
 from tests import features
 from tests.trio import close
 
 N = 12
-BOOSTED_CONES = pytest.mark.xfail(
-    strict=False, reason="seed 780, whose cones are boosted, is ok with multipliers and a gradient up to 19% off"
-)
+BOOSTED = 780  # the seed of a problem whose cones are boosted, so that their entries nearly cancel
 
 
 @pytest.mark.slow
@@ -46,11 +44,17 @@ def test_smoothing_solves_the_barrier_problem(mu):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("shape", "dtype"), [("linear", "float64"), pytest.param("second_order", "float32", marks=BOOSTED_CONES)]
-)
+@pytest.mark.parametrize(("shape", "dtype"), [("linear", "float64"), ("second_order", "float32")])
 def test_a_slice_of_the_soak(shape, dtype):
-    features.check_soak(shape, dtype)
+    features.check_soak(shape, dtype, without=[BOOSTED])
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="in float32 it is ok, with multipliers and a gradient that are percents off")
+def test_boosted_cones_in_float32():
+    with jax.numpy_dtype_promotion("strict"):  # as above, to share the program
+        (outcome,) = conic_soak.run([BOOSTED], "float32")
+    assert not outcome.wrong
 
 
 @pytest.mark.slow

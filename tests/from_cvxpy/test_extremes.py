@@ -129,3 +129,24 @@ def test_a_ball_in_any_unit(unit, dtype, rtol):
 def test_a_large_ball_in_float32():
     found, _ = nearest(cp.sum_squares, 5)(1420619, [852.2, -160.6, 834.4, 1099.1, 1465], dtype=np.float32)
     assert found == pytest.approx(463.496, rel=1e-5)
+
+
+@functools.cache
+def capped_inverses():
+    x, cap = cp.Variable(3), cp.Parameter()
+    return first_entry(cp.Problem(cp.Minimize(cp.sum(x)), [np.array([1, 4, 9]) @ cp.inv_pos(x) <= cap]), [cap], x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cap", [6e-8, 6e-4, 6e-3, 6, 6e4, 6e6])
+def test_capped_inverses_in_any_unit(cap):
+    np.testing.assert_allclose(capped_inverses()(cap), [6 / cap, -6 / cap**2], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-7, 1e-4, 1, 1e5, 1e7])
+@pytest.mark.parametrize("size", [5, 200])
+def test_a_ball_with_zeros_in_its_goal_or_a_long_one(size, unit):
+    rest = np.eye(4)[0] if size == 5 else np.random.default_rng(0).normal(size=size - 1)
+    goal = unit * np.append(3, 4 * rest / np.linalg.norm(rest))
+    np.testing.assert_allclose(nearest(cp.sum_squares, size)(unit**2, goal), [0.6 * unit, 0.3 / unit], rtol=1e-6)
