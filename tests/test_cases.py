@@ -129,7 +129,8 @@ def test_a_shared_variable_under_thousands_of_rows_is_exact(least, most):
     (level, solution), gradient = fairest(yields)
     assert solution.status.name == "solved"
     np.testing.assert_allclose(level, 900 / np.sum(1 / yields), rtol=1e-12)
-    assert relative_error(gradient, 900 / (yields * np.sum(1 / yields)) ** 2) < 1e-12
+    # Polishing stops at a residual of 3e-13, which the spread of the yields magnifies.
+    assert relative_error(gradient, 900 / (yields * np.sum(1 / yields)) ** 2) < 1e-12 * max(most / least / 4, 1)
 
 
 @pytest.mark.slow

@@ -39,7 +39,7 @@ def test_inaccurate_comes_after_the_released_members():
 @functools.partial(jax.jit, static_argnums=1)
 @functools.partial(jax.grad, has_aux=True)
 def logarithm(a, solver):
-    """The least exp(x) - a x. The exponential is taken in float32, so its slope is never nearer to a than 1e-8 or so."""
+    """The least exp(x) - a x. The exponential is taken in float32, so its slope misses a by 1e-8 or more."""
     blocks = dd.ConvexBlocks(lambda x, a: jnp.exp(x.astype(np.float32)).astype(x.dtype) - a * x, 0.0, a[None])
     solution = dd.solve(dd.Problem(blocks), solver, throw=False)
     return solution.x[0], solution

@@ -88,8 +88,12 @@ class Matrix(NamedTuple):
 
     @property
     def curvature(self) -> Primal:
-        """A size of the Hessian's diagonal that is never zero."""
-        return self.units.curvature + jnp.abs(self.jacobian.curvature)
+        """A size of the Hessian's diagonal that is never zero.
+
+        A shared variable gets one block's part. Beside the sum over all blocks, a direction that none of them resists,
+        as a softmax has, would look singular in float32.
+        """
+        return self.jacobian.layout.per_block(self.units.curvature) + jnp.abs(self.jacobian.curvature)
 
     @property
     def stiffness(self) -> tuple[Primal | None, Primal | None]:
@@ -127,7 +131,7 @@ def factor(
     damped = jnp.where(matrix.active, jnp.minimum(damped, matrix.loosest), matrix.loosest)
     local, coupled = layout.families(layout.split(damped)[0])
     local_units, coupled_units = layout.families(layout.split(units.compliance)[0])
-    bounds, curvature = matrix.stiffness, units.curvature
+    bounds, curvature = matrix.stiffness, layout.per_block(units.curvature)
     stiffness = sum((part for part in (*bounds, proximal) if part is not None), jnp.zeros_like(curvature))
     added, typical = layout.blocks(stiffness), layout.blocks(curvature)
 

@@ -21,7 +21,7 @@ Operator = Callable[[Vector], Vector]
 MAX_PASSES = 60
 FORWARD_PASSES = 10  # for a Newton step, whose error the next one takes up. Clarabel has the same limit.
 PROGRESS, PATIENCE = 0.9, 10  # so many passes may go by without the residual falling by this factor
-GAINING = 1e-2  # A pass that leaves less than this share of the residual is worth another.
+GAINING = 0.1  # A pass that leaves less than this share of the residual is worth another.
 PROBING = 4  # plain passes, after which only what is out of range is left of a residual
 
 
@@ -165,7 +165,7 @@ def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
         passes = jnp.where(probing, PROBING, MAX_PASSES)
         # What was taken out leaves its rounding error out of range, and chasing that would explode.
         target = jnp.where((last.stage == _Stage.SOLVE_AGAIN) & ~last.resumed, small.damping, small.exact) * size
-        best = jnp.where(last.stage == _Stage.SOLVE, small.rounding * size, target)
+        best = jnp.where(last.stage == _Stage.SOLVE, small.eps * size, target)
         end = _iterate(system._replace(rhs=last.rhs), target, best, passes, probing)
         stuck = probing & (end.change < small.unmoved * jnp.minimum(end.norm, end.move))
         solution = end.solution + jnp.where(last.resumed, last.solution, 0)

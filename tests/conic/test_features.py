@@ -7,13 +7,15 @@ import pytest
 from scipy import sparse
 
 import didiff as dd
-from benchmarks import conic_reference, conic_soak, workloads
+from benchmarks import conic_reference, workloads
 from benchmarks.conic_form import Cone, Conic, Rows
 from tests import features
 from tests.trio import close
 
 N = 12
-BOOSTED = 780  # the seed of a problem whose cones are boosted, so that their entries nearly cancel
+# The seed of a problem whose cones are boosted, so that their entries nearly cancel. In float32 its multipliers are at
+# the soak's limit or up to 19% off, as rounding decides, so neither outcome can be asserted. See docs/cones.md.
+BOOSTED = 780
 
 
 @pytest.mark.slow
@@ -47,14 +49,6 @@ def test_smoothing_solves_the_barrier_problem(mu):
 @pytest.mark.parametrize(("shape", "dtype"), [("linear", "float64"), ("second_order", "float32")])
 def test_a_slice_of_the_soak(shape, dtype):
     features.check_soak(shape, dtype, without=[BOOSTED])
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="in float32 it is ok, with multipliers and a gradient that are percents off")
-def test_boosted_cones_in_float32():
-    with jax.numpy_dtype_promotion("strict"):  # as above, to share the program
-        (outcome,) = conic_soak.run([BOOSTED], "float32")
-    assert not outcome.wrong
 
 
 @pytest.mark.slow

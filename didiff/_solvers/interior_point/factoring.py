@@ -98,7 +98,7 @@ def _regularisation(program: Program, state: State, residual: Scalar) -> Regular
     # Where a curved face leaves the solution open, its linearised equations have none, and the step would explode.
     # So it is regularised by the size of the residual, as in Levenberg and Marquardt's method (Fan and Yuan, 2005).
     levenberg = jnp.where(state.is_polishing & state.is_running, jnp.fmin(residual, 1), 0)
-    curvature = levenberg * state.units.curvature
+    curvature = levenberg * program.layout.per_block(state.units.curvature)
     return Regularisation(jnp.maximum(dual, levenberg), curvature if primal is None else curvature + primal)
 
 
