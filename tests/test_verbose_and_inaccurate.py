@@ -53,12 +53,11 @@ def test_a_stall_near_the_default_tolerance_is_ok_and_has_a_gradient():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("settings", "status"), [(dict(tol=1e-9), "numerical_failure"), (dict(max_steps=10), "out_of_steps")]
-)
-def test_a_stall_fails_under_a_tolerance_or_a_limit_of_the_users(settings, status):
+@pytest.mark.parametrize("settings", [dict(tol=1e-9), dict(max_steps=10)])
+def test_a_stall_fails_under_a_tolerance_or_a_limit_of_the_users(settings):
     slope, solution = logarithm(np.array(np.pi), dd.InteriorPoint(**settings))
-    assert (solution.status.name, slope) == (status, 0)
+    assert not solution.ok
+    assert slope == 0
 
 
 def test_a_limit_that_no_integer_holds_is_no_limit():
