@@ -124,7 +124,7 @@ def _objective(rng: Rng, shape: Shape, traits: Collection[str], ignored: np.ndar
         B = B @ across
     smooth = curved and shape.objective == "smooth" and rng.random() < 0.7
     weights = smooth * rng.uniform(0.3, 2, (N, SMOOTH_TERMS))
-    return Program(factor.mT @ factor, np.zeros((N, n)), B, rng.uniform(-1, 1, weights.shape), weights, {}, {})
+    return Program(factor.mT @ factor, np.zeros((N, n)), smooth * B, rng.uniform(-1, 1, weights.shape), weights, {}, {})
 
 
 def _values(matrices: Arrays, x: np.ndarray) -> Arrays:
@@ -160,6 +160,8 @@ def _contradict(rng: Rng, shape: Shape, matrices: Arrays, offsets: Arrays) -> No
     lever /= np.sum(lever**2, axis=1, keepdims=True)
     excess = _forces(matrices, y) + across_blocks * _exchange(rng, shape)
     matrices[carrier][involved, 0] -= lever[:, :, None] * excess[involved, None]
+    # A coefficient of 1e-17 where zero is meant would let a variable of 1e17 meet the constraint.
+    matrices[carrier][np.abs(matrices[carrier]) < 1e-14] = 0
     gap = sum(np.vdot(y[name], np.where(y[name] == 0, 0, offsets[name])) for name in y)
     offsets[carrier][involved, 0] -= lever * (gap + rng.uniform(0.3, 2) * involved.sum()) / involved.sum()
 

@@ -32,6 +32,7 @@ class Tolerances:
         # The search.
         self.horizon = eps**-1.75  # a constraint of this compliance affects no step, and would strain the factors
         self.touching = eps**0.35  # the slack at which an outside solver's point is taken to lie on a constraint
+        self.polished = min(self.exact, 1e-6)  # ends polishing. In float32 a larger one can leave y percents off
         self.stagnant = eps**0.5  # a residual that has stopped falling is worth judging below this
         self.vanishing = eps**0.2  # the share of its unit by which an equation with no terms of its own is judged
 

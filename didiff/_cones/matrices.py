@@ -107,7 +107,8 @@ def _orthogonalised(matrices: Matrices) -> Matrices:
         left, right, worst = state
         a, b, overlap = jnp.sum(left**2, axis=0), jnp.sum(right**2, axis=0), jnp.sum(left * right, axis=0)
         excess, twice = (b - a) / (a + b), 2 * overlap / (a + b)
-        tangent = jnp.where(overlap == 0, 0, twice / (excess + jnp.copysign(jnp.sqrt(excess**2 + twice**2), excess)))
+        root = jnp.sqrt(excess**2 + twice**2)  # Near a multiple of the identity both squares can underflow.
+        tangent = jnp.where(root > 0, twice / (excess + jnp.copysign(root, excess)), 0)
         cosine = lax.rsqrt(1 + tangent**2)[None]
         left, right = cosine * (left - tangent[None] * right), cosine * (tangent[None] * left + right)
         if half > 1:

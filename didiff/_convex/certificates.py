@@ -37,13 +37,20 @@ def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Arra
     return proven
 
 
-def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal) -> Bool[Array, ""]:
-    """Whether along it the objective falls for ever and no constraint nears. A feasible problem is then unbounded."""
+def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal, unit: Primal) -> Bool[Array, ""]:
+    """Whether along it the objective falls for ever and no constraint nears. A feasible problem is then unbounded.
+
+    A quadratic problem must be linearised at the origin. `unit` is a typical size of x.
+    """
     layout, graph, cones, noise = program.layout.seldom_run, program.graph, program.cones, Tolerances(ray).data_noise
     (x, y), far, finite = at.point, at, jnp.array(True)
     if not program.is_quadratic:
         # Convex functions only get steeper along a ray. So it is judged as far out as numbers go.
         reach = float(jnp.finfo(x.dtype).max) ** FAR / graph.max(jnp.abs(ray))
+        # Where its entries cancel inside a function, that is as far as the difference is still known to a unit.
+        bend, terms = at.jacobian.with_terms(Jacobian.hvp, ray)
+        cancelling = (terms > 0) & (jnp.abs(bend) <= noise * terms)
+        reach = jnp.minimum(reach, 1 / graph.max(jnp.where(cancelling, noise * jnp.abs(ray) / unit, 0)))
         far = program.evaluate(Point(x + reach * ray, jnp.zeros_like(y)))
         finite = ~graph.any(~jnp.isfinite(program.model.costs(far.point.x))) & ~graph.any(~jnp.isfinite(far.c))
 
@@ -51,7 +58,7 @@ def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal) -> Bool[
     length, zero = jnp.abs(ray), jnp.zeros_like(x)
     bend, bend_terms = far.jacobian.with_terms(Jacobian.hvp, ray) if program.is_quadratic else (zero, zero)
     slope_terms = jnp.abs(far.gradient) + program.model.slope_terms(at.point, at.gradient)
-    slope = layout.variables_once(far.gradient * ray + noise * (slope_terms * length + bend_terms * jnp.abs(x)))
+    slope = layout.variables_once(far.gradient * ray + noise * slope_terms * length)
 
     change, change_terms = far.jacobian.with_terms(Jacobian.jvp, ray)
     change, terms = layout.join(change, -ray, ray), layout.join(change_terms, length, length)

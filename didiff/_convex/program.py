@@ -1,16 +1,17 @@
 """A convex problem as the solver and the verdict both see it. Nothing here depends on how it is solved."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._problem.graph import Graph
 from .cones import Cones
 from .frames import Frames
 from .layout import Dual, Jacobian, Layout, Primal
-from .model import ConvexModel, Point
+from .model import ConvexModel, Evaluation, Point
 
 
 class Linearisation(NamedTuple):
@@ -56,8 +57,21 @@ class Program(eqx.Module):
         """What each slack times its multiplier then is. In a curved cone that holds only for the sum over its rows."""
         return self.cones.per_degree(jnp.full(self.cones.members.shape, self.mu)) if self.cones.curved else self.mu
 
+    def without_objective(self, dropped: Bool[Array, ""]) -> "Program":
+        """If `dropped`, the problem of finding a feasible point."""
+        return replace(
+            self, model=replace(self.model, families=tuple(f.without_objective(dropped) for f in self.model.families))
+        )
+
     def evaluate(self, point: Point, without_objective: Array | bool = False) -> Linearisation:
         at = self.model.evaluate(point)
-        at = at._replace(gradient=jnp.where(without_objective, 0, at.gradient))
+        return self._linearised(point, at._replace(gradient=jnp.where(without_objective, 0, at.gradient)))
+
+    def at_origin(self) -> Linearisation:
+        """A quadratic problem at x = 0 and y = 0."""
+        at = self.model.at_origin()
+        return self._linearised(Point(jnp.zeros_like(at.gradient), jnp.zeros_like(at.c)), at)
+
+    def _linearised(self, point: Point, at: Evaluation) -> Linearisation:
         c = jnp.where(self.cones.members, at.c, 0)
         return Linearisation(point, at.gradient, at.stationarity, c, self.model.jacobian(point))

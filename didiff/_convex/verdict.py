@@ -64,7 +64,8 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
     bend, bend_terms = at.jacobian.with_terms(Jacobian.hvp, x)
     origin, turning = _secants(program, at)
     slope_terms = program.model.slope_terms(at.point, at.gradient)
-    force_terms = slope_terms + jnp.fmin(bend_terms, turning / jnp.sqrt(tol)) + magnitudes.vjp(rows) + lower + upper
+    reaction_terms = magnitudes.vjp(rows) + lower + upper
+    force_terms = slope_terms + jnp.fmin(bend_terms, turning / jnp.sqrt(tol)) + reaction_terms
     # Along a valley the terms of H x cancel, and must not excuse a point that has run away.
     own_terms = slope_terms + jnp.abs(bend)
     cones = program.cones if program.is_quadratic else program.cones.without(is_constant(at))
@@ -73,7 +74,8 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
         misses = cones.misses(Pair(-at.c, y), program.mu, Pair(row_terms + floors.c, floors.y))
         residual = jnp.abs(at.stationarity)
         imbalance = jnp.where(jnp.isfinite(force_terms), relative(residual, force_terms + floors.stationarity), jnp.inf)
-        sums = [misses.gap, residual * size, own_terms * size, bend_terms * size]
+        hidden = Tolerances(tol).eps * reaction_terms  # by huge multipliers of dependent rows, which cancel
+        sums = [misses.gap, (residual + hidden) * size, own_terms * size, bend_terms * size]
         maxima = [misses.feasibility, misses.complementarity, imbalance]
         gap, dual_gap, work, bending, primal, complementarity, dual = program.graph.reduce(sums, maxima, seldom)
         # Far enough along a valley, a Hessian that is singular but for rounding balances any slope.

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from enum import IntEnum
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._loop import while_loop
+from .._loop import select, while_loop
 from .._problem.graph import Graph
 from .._tolerances import Tolerances
 from .elimination import Elimination
@@ -22,6 +21,7 @@ MAX_PASSES = 60
 FORWARD_PASSES = 10  # for a Newton step, whose error the next one takes up. Clarabel has the same limit.
 PROGRESS, PATIENCE = 0.9, 10  # so many passes may go by without the residual falling by this factor
 GAINING = 0.1  # A pass that leaves less than this share of the residual is worth another.
+MAX_PROBES = 4
 PROBING = 4  # plain passes, after which only what is out of range is left of a residual
 
 
@@ -133,51 +133,44 @@ def _iterate(system: _Scaled, target: Array, best: Array, passes: Array, plain: 
     return while_loop(unfinished, improve, first, target)
 
 
-class _Stage(IntEnum):
-    SOLVE = 0
-    PROBE = 1
-    PROBE_AGAIN = 2
-    SOLVE_AGAIN = 3
-    FINISHED = 4
-
-
 class _Attempt(NamedTuple):
-    stage: Array
+    """`rhs` is what has not been taken out as out of range. `extent` bounds the norm of the solution."""
+
+    count: Array
     rhs: Vector
     solution: Vector
-    resumed: Array  # whether `rhs` is what this solution has left
-    size: Array  # a bound on the norm of the solution
+    residual: Vector
+    extent: Array
+    target: Array
     ok: Array
 
 
 def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
-    """Solve, and if that fails, take out the part of the right-hand side that is out of range and solve again.
+    """Solve, and while that fails, probe for a part of the right-hand side that is out of range, and solve again.
 
-    Plain passes remove all that is in range. What they then leave unchanged belongs to singular values far below the
-    regularisation, provided that they do move, along a direction that the true operator takes to nothing. Otherwise
-    the factors are to blame. The second probe takes out the rounding error of the first. If nothing is out of range,
-    Orthomin has stalled, and gets a second start from where the probe ended.
+    A probe is a few plain passes, which remove all that is in range. What they leave unchanged belongs to singular
+    values far below the regularisation, provided that they do move, along a direction that the true operator takes
+    to nothing. That part is taken out. If there is none, Orthomin has stalled, and goes on from where the probe ended.
     """
     small, size = Tolerances(system.rhs), jnp.sqrt(system.graph.dot(system.rhs, system.rhs))
 
     def attempt(last: _Attempt) -> _Attempt:
-        probing = (last.stage == _Stage.PROBE) | (last.stage == _Stage.PROBE_AGAIN)
-        passes = jnp.where(probing, PROBING, MAX_PASSES)
-        # What was taken out leaves its rounding error out of range, and chasing that would explode.
-        target = jnp.where((last.stage == _Stage.SOLVE_AGAIN) & ~last.resumed, small.damping, small.exact) * size
-        best = jnp.where(last.stage == _Stage.SOLVE, small.eps * size, target)
-        end = _iterate(system._replace(rhs=last.rhs), target, best, passes, probing)
-        stuck = probing & (end.change < small.unmoved * jnp.minimum(end.norm, end.move))
-        solution = end.solution + jnp.where(last.resumed, last.solution, 0)
-        extent = end.size + jnp.where(last.resumed, last.size, 0)
+        probing, passes = last.count % 2 == 1, jnp.where(last.count % 2 == 1, PROBING, MAX_PASSES)
+        best = jnp.where(last.count == 0, small.eps * size, last.target)
+        end = _iterate(system._replace(rhs=last.residual), last.target, best, passes, probing)
+        solution, extent = last.solution + end.solution, last.extent + end.size
+
         # The residual is updated, not recomputed, so it does not show the rounding error of a huge solution.
-        ok = ~probing & (end.norm + small.eps * extent <= small.refined * size)
+        exploded = small.eps * extent > small.refined * size / 2
+        ok = ~probing & ~exploded & (end.norm <= small.refined * size / 2)
+        stuck = probing & (end.change < small.unmoved * jnp.minimum(end.norm, end.move))
+        rhs = jnp.where(stuck, last.rhs - end.residual, last.rhs)
+        # What is taken out leaves its rounding error out of range, and chasing that would explode.
+        target = jnp.where(stuck, small.damping * size, last.target)
+        solution, residual, extent = select(stuck | exploded, (0, rhs, 0), (solution, end.residual, extent))
+        return _Attempt(last.count + 1, rhs, solution, residual, extent, target, ok)
 
-        resume = (last.stage == _Stage.PROBE) & ~stuck
-        stage = jnp.where(ok, int(_Stage.FINISHED), jnp.where(resume, int(_Stage.SOLVE_AGAIN), last.stage + 1))
-        rhs = jnp.where(resume, end.residual, jnp.where(stuck, last.rhs - end.residual, last.rhs))
-        return _Attempt(stage, rhs, solution, resume, extent, ok)
-
-    first = _Attempt(jnp.array(int(_Stage.SOLVE)), system.rhs, system.rhs, jnp.array(False), size, jnp.array(False))
-    end = while_loop(lambda last: last.stage < _Stage.FINISHED, attempt, first, size)
+    zeros, no = jnp.zeros_like(system.rhs), jnp.array(False)
+    first = _Attempt(jnp.array(0), system.rhs, zeros, system.rhs, jnp.zeros_like(size), small.exact * size, no)
+    end = while_loop(lambda last: ~last.ok & (last.count <= 2 * MAX_PROBES), attempt, first, size)
     return end.solution, end.ok

@@ -64,7 +64,7 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
     program, status = presolved.program, end.result.status
     solved, ran = is_ok(status), presolved.fault == Status.solved
     reach = jnp.where(solved, 0, LAST_MOVES * jnp.nan_to_num(end.proximal.move))
-    proven = (status == Status.infeasible) | (status == Status.unbounded)
+    proven = (status == Status.infeasible) | end.without_objective
     # Seen from where a failed solve has run off to, every bend is a corner.
     far = program.graph.max(jnp.abs(at.point.x) / presolved.units.x) > 1 / Tolerances(reach).negligible
     return first_status(

@@ -16,7 +16,8 @@ from jax import lax
 
 from ..._convex.cones import Cones
 from ..._convex.kkt import KKTSystem
-from ..._convex.layout import Dual
+from ..._convex.layout import Dual, Primal
+from ..._convex.model import Point
 from ..._convex.pairs import Pair
 from ..._convex.program import Linearisation, Program
 from ..._loop import in_place, replaced, select, when, while_any
@@ -27,6 +28,8 @@ from .state import Count, Flag, Iterate, Phase, Scalar, State
 # or so many without progress, the affine step's product counts only in proportion to the length.
 RELIABLE, CYCLING = 0.1, 7
 LAG = 0.1  # In a nonlinear problem the gap stays above this share of |dx|'|r_d|, or the steps jam at the boundary.
+FAR = 1e-2  # the distance above which the bias from forgetting multipliers, about the regularisation, is harmless
+CENTRED = 0.3  # the r_d, in units, above which a search for a certificate must first get back to the path
 
 # Gondzio (1996): a corrector moves the products of a longer trial step into a box around their target.
 BOX = 0.1, 10
@@ -90,12 +93,14 @@ def newton_direction(
     cones = program.cones.without(~state.active | state.is_polishing)
     follows, mu, weight = state.phase == Phase.PATH, measures.mu, state.units.weight
     embedded = follows & state.progress.embedded & (mu > 0)
+    only_centring = follows & _needs_centring(program, state, at, measures)
+    forgotten = None if program.is_quadratic else _forgotten(program, state, at, measures)
     has_correctors = program.is_quadratic and not cones.curved
 
     def solve(last: _Solves) -> _Solves:
         # Otherwise XLA hoists cheap arithmetic on these out of the loop, and each piece costs a pass over memory.
         this, iterate, c = lax.optimization_barrier((last.next, state.iterate, at.c))
-        best, goal, eta = last.direction, last.sigma * mu, jnp.where(embedded, 1 - last.sigma, 1)
+        best, goal, eta = last.direction, last.sigma * mu, jnp.where(embedded | only_centring, 1 - last.sigma, 1)
         correcting = this >= _Solve.CORRECTOR
 
         predictor = Pair(last.trust * best.change.s, best.change.y)
@@ -106,7 +111,12 @@ def newton_direction(
         if has_correctors:
             aims = in_place(correcting, lambda _: _corrected_aims(cones, iterate, best, goal * weight), aims)
 
-        change = _solved(program, cones, state, at._replace(c=c), measures, system, eta, aims[0])
+        force, rest = -eta * measures.r_d, (1 - eta) * measures.r_p
+        if forgotten is not None:
+            force = forgotten.x - measures.r_d
+        change = _solved(program, cones, state, at._replace(c=c), system, force, rest, aims[0])
+        if forgotten is not None:
+            change = change._replace(y=change.y - forgotten.y)
         dtau, column = jnp.zeros_like(mu), last.column
         if column is not None:
 
@@ -126,10 +136,22 @@ def newton_direction(
 
     zero = jnp.zeros_like(mu)
     nothing = Iterate(jnp.zeros_like(at.gradient), jnp.zeros_like(at.c), jnp.zeros_like(at.c), zero)
-    first = jnp.where(state.is_running, jnp.where(embedded, int(_Solve.TAU), int(_Solve.AFFINE)), int(_Solve.NONE))
+    first = jnp.where(embedded, int(_Solve.TAU), jnp.where(only_centring, int(_Solve.COMBINED), int(_Solve.AFFINE)))
+    first, sigma = jnp.where(state.is_running, first, int(_Solve.NONE)), jnp.where(only_centring, 1, zero)
     column = _TauColumn(nothing, zero) if program.is_quadratic else None
-    start = _Solves(first, Direction(nothing, zero, zero, zero, zero, zero), column, zero, zero)
+    start = _Solves(first, Direction(nothing, zero, zero, zero, zero, zero), column, sigma, zero)
     return while_any(lambda last: last.next < _Solve.NONE, solve, start, state.units.f).direction
+
+
+def _needs_centring(program: Program, state: State, at: Linearisation, measures: Measures) -> Flag | bool:
+    """Whether to keep r_p and mu as they are, in a nonlinear problem without its objective.
+
+    Such steps converge to the analytic centre of c(x) + s = r_p, where J'y = 0. If y'c > 0 there, y is a certificate.
+    """
+    if program.is_quadratic:
+        return False
+    wanted = (measures.dual > CENTRED) | (program.graph.dot(at.point.y, program.layout.constraints_once(at.c)) > 0)
+    return state.without_objective & ~state.result.has_ray & wanted
 
 
 def _solved(
@@ -137,21 +159,30 @@ def _solved(
     cones: Cones,
     state: State,
     at: Linearisation,
-    measures: Measures,
     system: KKTSystem,
-    eta: Scalar,
+    force: Primal,
+    rest: Dual,
     aim: Dual,
 ) -> Iterate:
-    """The solution of the three equations above, with tau held."""
+    """The solution of the three equations above with tau held, for `force` = -eta r_d and `rest` = (1 - eta) r_p."""
     frames, (_, held, scaling, _) = program.frames, system.matrix
-    force = -eta * measures.r_d
-    target = frames.slacks((1 - eta) * measures.r_p - at.c - aim)  # -eta r_p + s - aim, since r_p = c + s
+    target = frames.slacks(rest - at.c - aim)  # -eta r_p + s - aim, since r_p = c + s
     if cones.curved:  # On a curved face the slack moves with the multiplier: s = -W y.
         target += jnp.where(state.is_polishing, scaling * frames.multipliers(at.point.y), 0)
     target = jnp.where(held, target, 0)
     dx, dy = when(state.refine, lambda _: system.refined_step(force, target), system.step(force, target))
     ds = jnp.where(cones.interior(), aim - state.iterate.s - frames.restored_slacks(scaling * dy), 0)
-    return Iterate(dx, ds, frames.restored_multipliers(dy), jnp.zeros_like(eta))
+    return Iterate(dx, ds, frames.restored_multipliers(dy), jnp.zeros_like(state.iterate.kappa))
+
+
+def _forgotten(program: Program, state: State, at: Linearisation, measures: Measures) -> Point:
+    """J'y and y, for the multipliers that a step of a nonlinear problem finds anew instead of changing them.
+
+    They are the equalities', far from the solution. Dependent rows would keep the rounding error of a far start.
+    """
+    y = jnp.where(state.is_on_path & (measures.distance > FAR) & ~program.cones.interior(), at.point.y, 0)
+    rows, fixed, _ = program.layout.split(y)
+    return Point(at.jacobian.vjp(rows) - fixed, y)
 
 
 def _with_tau(

@@ -49,7 +49,7 @@ def framed(program: Program, state: State) -> tuple[Program, State]:
 def is_inexact(program: Program, state: State, measures: Measures) -> Flag:
     """Whether the last solve fell so far short that the later ones must be refined."""
     small, residual = Tolerances(measures.gap), measures.equations
-    slow = state.face_holds & (residual > jnp.maximum(FAST * state.attempt.residual, small.exact))
+    slow = state.face_holds & (residual > jnp.maximum(FAST * state.attempt.residual, small.polished))
     if program.cones.curved or not program.is_quadratic:  # From afar Newton's method is slow with any factors.
         slow &= residual < small.touching
     lagging = residual > LAGGING * state.progress.expected + HARMLESS * measures.gap + small.exact

@@ -14,6 +14,7 @@ from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Units
 from ..._loop import while_loop
 from ..._tolerances import Tolerances
+from .direction import Direction
 from .state import Count, Flag, Iterate, Proximal, Scalar
 
 ARMIJO = 0.1  # the share of the predicted descent that a step must achieve
@@ -30,17 +31,18 @@ class _Trial(NamedTuple):
 
 
 def shortened(
-    program: Program, at: Linearisation, old: Iterate, step: Iterate, longest: Scalar, proximal: Proximal
+    program: Program, at: Linearisation, old: Iterate, direction: Direction, longest: Scalar, proximal: Proximal
 ) -> tuple[Scalar, Proximal]:
     """A length at which the bending of the functions uses up only part of the descent, and what the step predicts."""
     model, layout, graph, rounding = program.model, program.layout, program.graph, Tolerances(longest).rounding
+    step = direction.change
     bend, (rows, lower, upper) = at.jacobian.hvp(step.x), layout.split(step.y)
     interior, change = program.cones.plain.interior(), layout.join(at.jacobian.jvp(step.x), -step.x, step.x)
     penalty = jnp.maximum(jnp.abs(old.y), jnp.abs(old.y + step.y))
     barrier = jnp.where(interior, old.y / old.s * step.s * step.s, 0)
     barrier = program.cones.overlaid(barrier, lambda cone, ds: cone.turned_slack(ds) ** 2 / cone.compliance(), step.s)
     descent = graph.dot(layout.variables_once(step.x), bend + proximal.curvature * step.x) + graph.total(
-        barrier + penalty * jnp.abs(at.c + old.s)
+        barrier + direction.eta * penalty * jnp.abs(at.c + old.s)
     )
     costs, slope = model.costs(old.x), graph.dot(at.gradient, layout.variables_once(step.x))
     noise = (

@@ -30,8 +30,8 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
 
     def iteration(old: State) -> State:
         # Where are we?
-        program, state = framed(presolved.program, old)
-        at = program.evaluate(state.point, without_objective=state.result.has_ray)
+        program, state = framed(presolved.program.without_objective(old.without_objective), old)
+        at = program.evaluate(state.point, state.without_objective)
         state = _fitted_to(at, presolved, state)
         state = state._replace(active=jnp.where(state.is_polishing, state.active, near_enough(program, state, at)))
         measures = measure(program, state, at, presolved.units)

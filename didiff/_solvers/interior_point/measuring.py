@@ -14,6 +14,8 @@ from ..._loop import when
 from ..._tolerances import Tolerances
 from .state import Flag, Scalar, State
 
+DIVERGING = 1e2  # Multipliers or variables of so many of the start's units hint that there is no solution.
+
 
 class Measures(NamedTuple):
     """The residuals r_p = c + s and r_d = grad f + J'y at a point, and their sizes.
@@ -38,6 +40,10 @@ class Measures(NamedTuple):
     @property
     def equations(self) -> Scalar:
         return jnp.maximum(self.primal, self.dual)
+
+    @property
+    def is_diverging(self) -> Flag:
+        return self.growth > DIVERGING
 
     @property
     def distance(self) -> Scalar:

@@ -10,7 +10,6 @@ from jaxtyping import Array
 from ..._convex.program import Program
 from ..._loop import in_place, replaced, select
 from ..._tolerances import Tolerances
-from .infeasibility import DIVERGING
 from .measuring import Measures
 from .polishing import Round, on_face
 from .state import Attempt, Flag, Phase, Progress, Result, Scalar, State
@@ -57,16 +56,17 @@ def choose(
         attempt=select(was_polishing & polish, attempt, Attempt.new(progress.target)),
     )
 
-    # Once a ray is proven, a feasible point is sought from cold, without the objective.
     warm_failed = state.warm & ~polish & (was_polishing | (state.steps >= WARM_STEPS) | (phase != Phase.PATH))
-    restart = running & (warm_failed | (result.has_ray & ~state.result.has_ray))
+    restart = running & (warm_failed | (result.gives_up_objective & ~state.without_objective))
     kept = {name: getattr(state, name) for name in ("jacobian", "curved", "factors", "steps", "result")}
     state = replaced(restart, cold._replace(**kept), state)
 
     point = replaced(running & ~(was_polishing & state.is_polishing), state.iterate.point, state.point)
     point, active = in_place(running & state.is_polishing, lambda pair: on_face(program, *pair), (point, state.active))
     anchor = state.anchor and replaced(running & ~was_polishing, state.iterate.pair, state.anchor)
-    return state._replace(point=point, active=active, anchor=anchor, result=result)
+    return state._replace(
+        point=point, active=active, anchor=anchor, result=result, without_objective=result.gives_up_objective
+    )
 
 
 def _after_step(program: Program, state: State, measures: Measures, step: Step) -> tuple[Progress, Flag]:
@@ -81,11 +81,15 @@ def _after_step(program: Program, state: State, measures: Measures, step: Step) 
 
     # Once the gap is down to rounding, or no step can be taken, more steps would only do harm.
     closed = (exact & (gap != 0) & (gap < Tolerances(f).eps)) | (step.length == 0)
-    progressed = (measures.distance < old.best / 2) | (f > RESCALED * old.f) | (old.f > RESCALED * f)
+    progressed = (
+        (measures.distance < old.best / 2)
+        | ((f > RESCALED * old.f) & (measures.growth < 1 / Tolerances(f).eps))
+        | (old.f > RESCALED * f)
+    )
     idle = jnp.where(progressed, 0, old.idle) + jnp.where(closed, RETRY, 1)
     short = step.length < SHORT
     # Beside shared variables a solve costs little, since each factorisation takes one for each of them.
-    far = short | (~first & (measures.growth > DIVERGING)) | (program.layout.shared > 0)
+    far = short | (~first & measures.is_diverging) | (program.layout.shared > 0)
     progress = Progress(
         length=jnp.where(first, 0, step.length),
         expected=jnp.where(first, jnp.inf, step.left * measures.equations),

@@ -66,6 +66,7 @@ def cold_state(presolved: Presolved, tol: Array) -> State:
         anchor=iterate.pair if program.cones.curved else None,
         curved=(),
         warm=no,
+        without_objective=no,
         refine=no,
         units=units,
         proximal=None if presolved.proximal is None else Proximal(presolved.proximal, zero, zero),
@@ -74,7 +75,7 @@ def cold_state(presolved: Presolved, tol: Array) -> State:
         jacobian=None if program.is_quadratic else presolved.jacobian,
         factors=None,
         steps=jnp.array(0),
-        result=Result(presolved.fault != Status.solved, no, no, presolved.fault, Errors(*[unknown] * 4)),
+        result=Result(presolved.fault != Status.solved, no, no, no, presolved.fault, Errors(*[unknown] * 4)),
     )
 
 

@@ -104,12 +104,14 @@ class Result(NamedTuple):
     """What is known of the end.
 
     Attributes:
-        has_ray: whether a ray of descent is proven. All that is then still sought is a feasible point.
+        has_ray: whether a ray of descent is proven.
+        gives_up_objective: whether all that is left to find out is if there is a feasible point.
         relaxed: whether the default tolerance has been given up for that of `Status.inaccurate`.
     """
 
     done: Flag
     has_ray: Flag
+    gives_up_objective: Flag
     relaxed: Flag
     status: Status
     errors: Errors
@@ -126,6 +128,7 @@ class State(NamedTuple):
         anchor: if there are curved cones, the pair whose difference points polishing to their faces.
         curved: those cones, with the frames of the last iteration.
         warm: whether the user's start is still being tried.
+        without_objective: whether the path is that of the constraints alone.
         refine: whether solves with the factors alone have been seen to be too inexact.
         jacobian: at the point that was last evaluated, unless it is constant.
         factors: of the linear system, without the arrays that never change.
@@ -140,6 +143,7 @@ class State(NamedTuple):
     anchor: Pair | None
     curved: tuple[Curved, ...]
     warm: Flag
+    without_objective: Flag
     refine: Flag
     units: Units
     proximal: Proximal | None

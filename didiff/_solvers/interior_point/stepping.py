@@ -42,7 +42,7 @@ def advance(program: Program, state: State, at: Linearisation, measures: Measure
     length = jnp.where(first, 1, jnp.minimum(1, TO_BOUNDARY * direction.longest))
     proximal = state.proximal
     if proximal is not None:
-        search = partial(shortened, program, at, state.iterate, direction.change)
+        search = partial(shortened, program, at, state.iterate, direction)
         length, proximal = when(stepping, lambda old: search(*old), (length, proximal))
     tau = 1 + length * direction.dtau
     left, mu = (1 - length * direction.eta) / tau, direction.mu_after(measures.mu, length) / tau**2

@@ -39,19 +39,25 @@ def judge(
 ) -> tuple[Result, Attempt]:
     """Ask for the verdict where the point may be a solution, or where there will be no better one."""
     attempt, old, small = state.attempt, state.result, Tolerances(settings.tol)
-    tol = settings.tol if settings.fallback is None else jnp.where(old.relaxed, settings.fallback, settings.tol)
+    tol = (
+        settings.tol
+        if settings.fallback is None
+        else jnp.where(old.relaxed & ~state.without_objective, settings.fallback, settings.tol)
+    )
     residual, interior, face_holds = measures.equations, ~state.is_polishing, state.face_holds
 
     improving = residual < IMPROVING * attempt.residual
-    settled = face_holds & ((residual <= small.exact) | (~improving & (residual <= jnp.maximum(small.stagnant, tol))))
+    settled = face_holds & (
+        (residual <= small.polished) | (~improving & state.refine & (residual <= jnp.maximum(small.stagnant, tol)))
+    )
     smoothed = interior & (program.smoothing > 0) & (measures.distance <= state.progress.target)
     at_the_end = interior & (measures.distance <= END_OF_PATH)
     out_of_steps, stalled = state.steps >= settings.max_steps, state.phase == Phase.LAST
     last = out_of_steps | stalled
-    asking = state.is_running & (settled | smoothed | at_the_end | last | old.has_ray)
+    asking = state.is_running & (settled | smoothed | at_the_end | last | state.without_objective)
     errors = when(asking, lambda _: verdict.errors(program, at, tol, asking), old.errors)
 
-    passed = (errors.largest <= tol) & (interior | face_holds) & ~old.has_ray
+    passed = (errors.largest <= tol) & (interior | face_holds) & ~state.without_objective
     # The error in x is about the root of the gap, so at the fallback that gets no leeway.
     passed &= ~old.relaxed | ((errors.gap <= tol / 10) & ~out_of_steps)
     if program.cones.curved:
@@ -60,17 +66,21 @@ def judge(
         path_is_over = last | old.relaxed | (state.progress.target < small.negligible)
         passed &= interior | path_is_over | (residual <= GRAZING * small.exact)
     gaining = face_holds & ~last & (residual < FAST * attempt.residual) & (errors.largest > small.exact)
-    solved, unbounded = passed & ~gaining, old.has_ray & (errors.primal <= settings.tol)
+    solved, feasible = passed & ~gaining, errors.primal <= tol
     # After a stall, polishing and the last iterate are each tried once more at the fallback.
-    relax = stalled & ~solved & ~out_of_steps & ~old.relaxed & ~old.has_ray & (settings.fallback is not None)
+    failed = stalled & ~solved & ~out_of_steps & ~state.without_objective
+    relax = failed & ~old.relaxed & (settings.fallback is not None)
+    # If the multipliers then have run off, the constraints alone may show why.
+    doubted = failed & ~relax & ~feasible & measures.is_diverging
+    done = solved | (state.without_objective & feasible) | (last & ~relax & ~doubted)
     status = first_status(
-        (unbounded, Status.unbounded),
+        (old.has_ray & feasible, Status.unbounded),
         (solved & old.relaxed, Status.inaccurate),
         (solved, Status.solved),
-        (out_of_steps, Status.out_of_steps),
+        (out_of_steps & ~state.without_objective, Status.out_of_steps),
         otherwise=Status.numerical_failure,
     )
-    result = Result(solved | unbounded | (last & ~relax), old.has_ray, old.relaxed | relax, status, errors)
+    result = Result(done, old.has_ray, old.gives_up_objective | doubted, old.relaxed | relax, status, errors)
 
     error = jnp.where(asking & ~passed, errors.largest, attempt.error)
     idle = face_holds & ~improving & ~(error < IMPROVING * attempt.error)
