@@ -1,12 +1,12 @@
 """Propose certificates that there is no solution. Without one, the multipliers or the variables run off along one."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from ..._convex.certificates import is_ray_of_descent, proves_infeasible
 from ..._convex.kkt import KKTSystem
+from ..._convex.layout import Primal
 from ..._convex.model import Point
 from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Units
@@ -32,41 +32,36 @@ def certify(
 ) -> Result:
     """The result, with what the iterate or its direction proves. `first` are the units of the start."""
     old, dtau, small = state.result, direction.dtau, Tolerances(at.c)
+    # Where the iterate has run off to, the constants of the problem are lost in rounding.
+    base = program.at_origin() if program.is_quadratic else at
 
-    def leading(vector: Array, unit: Array, share: Scalar) -> Array:
-        """Without the entries below this share of the largest, which are no part of a certificate."""
+    def leading(vector: Array, unit: Array, noise: Scalar | float) -> Array:
+        """Without the entries that are noise beside the largest."""
         longest = program.graph.max(jnp.abs(vector) / unit)
-        return jnp.where(jnp.abs(vector) > share * longest * unit, vector, 0)
+        return jnp.where(jnp.abs(vector) > noise * longest * unit, vector, 0)
 
-    def tried(candidate: Point, noise: Scalar) -> tuple[Flag, Flag]:
-        (x, y), (lower, upper) = candidate, program.model.box()
-        ray = leading(jnp.where(jnp.isinf(jnp.where(x > 0, upper, lower)), x, 0), first.x, noise)
-        y = jnp.where(state.active, y, 0)
-        y = leading(program.cones.overlaid(program.cones.plain.projected(y), lambda _, y: y, y), first.y, noise)
-        # Where the iterate has run off to, the constants of the problem are lost in rounding.
-        base = program.at_origin() if program.is_quadratic else at
-        return proves_infeasible(program, base, y), is_ray_of_descent(program, base, ray, first.x)
+    def descends(x: Primal, noise: Scalar | float) -> Flag:
+        lower, upper = program.model.box()
+        ray = jnp.where(jnp.isinf(jnp.where(x > 0, upper, lower)), x, 0)
+        return is_ray_of_descent(program, base, leading(ray, first.x, noise), first.x)
 
     def check(_: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
-        # The iterate also balances the objective's slope. Its change does not, and so is a certificate much sooner.
-        change = Point(direction.change.x, direction.change.y - dtau * state.iterate.y)
-        noises = jnp.array([small.negligible, small.exact], dtau.dtype)
-        if program.is_quadratic and not (program.cones.curved or program.layout.shared):
-            return tried(change, noises[0])
-        # But it often leaves a curved cone, is damped too much beside shared variables, and vanishes in centring.
         x, y = lax.map(lambda dual: _purified(program, state, at, system, dual), jnp.array([False, True]))
-        candidates = jax.tree.map(lambda *both: jnp.stack(both), change, Point(x[0], y[1]))
-        infeasible, descends = lax.map(lambda pair: tried(*pair), (candidates, noises))
-        return infeasible.any(), descends.any()
+        y = program.cones.overlaid(program.cones.plain.projected(y[1]), lambda _, y: y, y[1])
+        infeasible = proves_infeasible(program, base, leading(y, first.y, small.exact))
+        if program.is_quadratic:
+            return infeasible, descends(x[0], small.exact)
+        # Along the linear tail of a function the step is a ray, long before its curvature is zero to rounding.
+        rays, noises = jnp.stack([x[0], direction.change.x]), jnp.array([small.exact, small.negligible], dtau.dtype)
+        return infeasible, lax.map(lambda pair: descends(*pair), (rays, noises)).any()
 
-    # Polishing counts too: where the rows of its face cannot meet, its step is a certificate.
     diverging = measures.is_diverging & ((dtau == 0) | (dtau < VANISHING))
     suspect = state.is_running & (diverging | state.without_objective)
-    infeasible, descends = when(suspect, check, (jnp.array(False), jnp.array(False)))
+    infeasible, has_ray = when(suspect, check, (jnp.array(False), jnp.array(False)))
     return old._replace(
         done=old.done | infeasible,
-        has_ray=old.has_ray | descends,
-        gives_up_objective=old.gives_up_objective | descends,
+        has_ray=old.has_ray | has_ray,
+        gives_up_objective=old.gives_up_objective | has_ray,
         status=select(infeasible, Status.infeasible, old.status),
     )
 
