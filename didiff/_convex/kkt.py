@@ -14,6 +14,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._loop import traced_once
 from .._schur.batched import rsqrt
 from .._schur.border import BorderFactor
 from .._schur.convex_factor import FoldedFactor, Reduced, Wide, factor_rows, fold, reduce, should_fold
@@ -173,6 +174,7 @@ class KKTSystem(AbstractSystem):
     stiffness: tuple[Primal | None, Primal | None]
     matrix: Matrix
 
+    @partial(traced_once, static_argnames="transpose")
     def step(self, force: Primal, target: Dual, transpose: bool = False) -> Point:
         """One solve with the factors, for a target that is zero where a constraint is not active."""
         matrix, layout = self.matrix, self.matrix.jacobian.layout
@@ -185,6 +187,10 @@ class KKTSystem(AbstractSystem):
             dx = join([dx, dw])
         dy = layout.join(dy, -low * (dx + lower), high * (dx - upper))
         return Point(dx, jnp.where(matrix.active, dy, 0))
+
+    @partial(traced_once, static_argnames="transpose")
+    def solve(self, rhs: Vector, transpose: bool) -> tuple[Vector, Array]:
+        return AbstractSystem.solve(self, rhs, transpose)
 
     def refined_step(self, force: Primal, target: Dual) -> Point:
         """The same step exactly. Where rows are nearly dependent, one solve goes only a little of the way."""

@@ -46,17 +46,17 @@ def certify(
         return is_ray_of_descent(program, base, leading(ray, first.x, noise), first.x)
 
     def check(_: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
-        x, y = lax.map(lambda dual: _purified(program, state, at, system, dual), jnp.array([False, True]))
-        y = program.cones.overlaid(program.cones.plain.projected(y[1]), lambda _, y: y, y[1])
+        x, y = _purified(program, state, at, system)
+        y = program.cones.overlaid(program.cones.plain.projected(y), lambda _, y: y, y)
         infeasible = proves_infeasible(program, base, leading(y, first.y, small.exact))
         if program.is_quadratic:
-            return infeasible, descends(x[0], small.exact)
+            return infeasible, descends(x, small.exact)
         # Along the linear tail of a function the step is a ray, long before its curvature is zero to rounding.
-        rays, noises = jnp.stack([x[0], direction.change.x]), jnp.array([small.exact, small.negligible], dtau.dtype)
+        rays, noises = jnp.stack([x, direction.change.x]), jnp.array([small.exact, small.negligible], dtau.dtype)
         return infeasible, lax.map(lambda pair: descends(*pair), (rays, noises)).any()
 
     diverging = measures.is_diverging & ((dtau == 0) | (dtau < VANISHING))
-    suspect = state.is_running & (diverging | state.without_objective)
+    suspect = state.is_on_path & (diverging | state.without_objective)
     infeasible, has_ray = when(suspect, check, (jnp.array(False), jnp.array(False)))
     return old._replace(
         done=old.done | infeasible,
@@ -66,20 +66,22 @@ def certify(
     )
 
 
-def _purified(program: Program, state: State, at: Linearisation, system: KKTSystem, dual: Flag) -> Point:
-    """The iterate, moved so as to solve J'y = 0 if `dual`, and otherwise H x = 0 and J x + s = 0.
+def _purified(program: Program, state: State, at: Linearisation, system: KKTSystem) -> Point:
+    """The iterate's x moved so that H x = 0 and J x + s = 0, and in as many further passes its y so that J'y = 0.
 
-    It is the least such move in the norm of the scaling W, and so stays inside the cones.
+    Each is the least such move in the norm of the scaling W, and so stays inside the cones.
     """
-    layout, jacobian, frames = program.layout.seldom_run, at.jacobian, program.frames
+    layout, jacobian, frames = program.layout, at.jacobian, program.frames
 
-    def purify(_: int, old: Iterate) -> Iterate:
-        rows, lower, upper = layout.split(old.y)
+    def purify(count: Array, old: Iterate) -> Iterate:
+        dual, y = count >= PASSES, jnp.where(state.active, old.y, 0)
+        rows, lower, upper = layout.split(y)
         force = jnp.where(dual, jacobian.vjp(rows) - lower + upper, jacobian.hvp(old.x))
         miss = jnp.where(dual | ~state.active, 0, layout.join(jacobian.jvp(old.x), -old.x, old.x) + old.s)
         dx, dy = system.step(-force, -frames.slacks(miss))
         ds = -frames.restored_slacks(system.matrix.compliance * dy)
-        return old._replace(x=old.x + dx, s=old.s + ds, y=old.y + frames.restored_multipliers(dy))
+        return select(
+            dual, old._replace(y=y + frames.restored_multipliers(dy)), old._replace(x=old.x + dx, s=old.s + ds)
+        )
 
-    start = state.iterate._replace(y=jnp.where(state.active, state.iterate.y, 0))
-    return lax.fori_loop(0, PASSES, purify, start).point
+    return lax.fori_loop(0, 2 * PASSES, purify, state.iterate).point

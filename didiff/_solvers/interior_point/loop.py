@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from ..._convex.optimum import ConvexOptimum
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation
-from ..._loop import anywhere, select, when, while_loop
+from ..._loop import anywhere, in_place, select, while_loop
 from ..._schur.coupling.base import AbstractCoupling
 from .conclusion import conclude
 from .direction import newton_direction
@@ -72,4 +72,4 @@ def _fitted_to(at: Linearisation, presolved: Presolved, state: State) -> State:
         due |= state.is_running & state.face_holds
     due |= state.is_running & state.warm & (state.steps == 0)
     slack = jnp.where(state.is_polishing, at.c, state.iterate.s)
-    return state._replace(units=when(due, lambda old: refitted(presolved, old, at, slack, curvature), state.units))
+    return state._replace(units=in_place(due, lambda old: refitted(presolved, old, at, slack, curvature), state.units))

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._convex.layout import Dual, Primal
+from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation
 from ..._convex.scaling import Units
+from ..._loop import select
 from ..._tolerances import Tolerances
 
 # The share of its last unit that is added to each size. It is above what a step leaves of the way to a boundary, 0.01,
@@ -45,14 +47,13 @@ def refitted(presolved: Presolved, old: Units, at: Linearisation, slack: Dual, c
     x = jnp.maximum(x, pattern.vjp(work_of_rows / jnp.maximum(in_row, 1)) / force)
     y = jnp.maximum(y, pattern.jvp(work_of_columns / (in_column + 1)) / terms)  # The objective has a share too.
 
-    x, force = _where_usable((x, force), (old.x, old.gradient))
-    terms, y = _where_usable((terms, y), (layout.split(old.c)[0], layout.split(old.y)[0]))
-    c, y = layout.join(terms, x, x), layout.join(y, force, force)
-    return Units(x, force, c, y, old.weight, f=program.graph.mean(layout.variables_once(x * force)))
+    # A row of zeros has no size, and a ratio or product of two sizes may overflow. Those keep their units.
+    new = Pair(layout.join(terms, x, x), layout.join(y, force, force))
+    c, y = select(_is_usable(*new), new, old.pair)
+    x, force = select(_is_usable(x, force), (x, force), (old.x, old.gradient))
+    f = program.graph.dot(layout.variables_once(x), force) / max(len(x) * program.graph.devices, 1)
+    return Units(x, force, c, y, old.weight, f)
 
 
-def _where_usable(new: tuple[Array, Array], old: tuple[Array, Array]) -> tuple[Array, Array]:
-    """A row of zeros has no size, and a ratio or product of two sizes may overflow. Those keep their units."""
-    primal, dual = new
-    usable = jnp.isfinite(primal / dual + dual / primal + primal * dual)
-    return jnp.where(usable, primal, old[0]), jnp.where(usable, dual, old[1])
+def _is_usable(primal: Array, dual: Array) -> Array:
+    return jnp.isfinite(primal / dual + dual / primal + primal * dual)
