@@ -63,15 +63,13 @@ def test_a_group_with_nothing_to_share(first, second):
     np.testing.assert_allclose(in_values[0], 0, atol=1e-10)
 
 
-@pytest.mark.xfail(
-    strict=True, reason="every variable is on a bound, so the row depends on them and its slope is dropped"
-)
-def test_the_slopes_sum_to_one_at_a_kink_whose_entries_underflow():
-    values = 3, 2, 1
-    solution, _, in_totals = in_precision("float64", shared_out, [values, values], 1e-3, [1, 1], 1)
+@pytest.mark.parametrize("temperature", [1e-4, 1e-3, 1e-2, 3e-2])
+def test_the_slopes_sum_to_one_at_a_kink_whose_entries_underflow(temperature):
+    solution, _, in_totals = in_precision("float64", shared_out, [(3, 2, 1), (3, 2, 1)], temperature, [1, 2], 1)
     assert solution.status.name == "solved"
-    np.testing.assert_allclose(solution.x[0], np.eye(3)[np.argmax(values)], atol=1e-12)
-    np.testing.assert_allclose(in_totals[0, :, 0].sum(), 1, rtol=1e-6)
+    np.testing.assert_allclose(solution.x, [(1, 0, 0), (1, 1, 0)], atol=1e-10)
+    np.testing.assert_allclose(in_totals.sum(1), np.eye(2), atol=1e-6)
+    assert np.all(in_totals > -1e-6)
 
 
 WEIGHTS = np.array(
@@ -158,15 +156,9 @@ def in_two_discs(total):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="the steps jam before the two normals are parallel, so no certificate holds")
-def test_curved_rows_that_cannot_meet_are_named():
-    assert in_two_discs(np.array([10.0, 0])).status.name == "infeasible"
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("total", [(10, 0), (3.1, 1), (-1, -1), (1e4, -3e4)])
-def test_curved_rows_that_cannot_meet_are_never_ok(total):
-    assert not in_two_discs(np.array(total, float)).ok
+def test_curved_rows_that_cannot_meet_are_named(total):
+    assert in_two_discs(np.array(total, float)).status.name == "infeasible"
 
 
 @pytest.mark.slow

@@ -17,6 +17,7 @@ from .kkt import KKTSystem, Matrix
 from .layout import Dual, Jacobian, Mask, join
 from .model import ConvexModel, Point
 from .pairs import Pair
+from .pinned import with_bounds_shifted
 from .program import Program
 from .scaling import Units
 
@@ -61,6 +62,10 @@ class ConvexOptimum(AbstractOptimum):
             pair = Pair(jnp.where(self.active, -model.constraints(x), 0), frames.restored_multipliers(y))
             curving = cones.overlaid(curving, Curved.curving, pair, y, self._gap(problem))
         at = model.evaluate(Point(x, frames.restored_multipliers(jnp.where(held, y, curving.free))))
+        if not self.program.is_quadratic and any(model.layout.bounded):
+            exact = self.active & (self.gap == 0) & ~cones.in_curved
+            c = with_bounds_shifted(at.c, Point(x, y), self.jacobian, exact, cones.interior(), self.units)
+            at = at._replace(c=c)
         slackness = frames.slacks(jnp.where(self.active, at.c, 0) if cones.curved else at.c) + curving.held
         released = frames.units(self.units).compliance * (curving.free - y)
         return join([at.stationarity, jnp.where(held, slackness, released)])
