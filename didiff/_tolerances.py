@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 
 class Tolerances:
-    """For the dtype of an array. They are relative to a quantity's own terms, or to its unit in `_convex/scaling`.
+    """For the dtype of an array. They are relative to a quantity's own terms, or to its scale in `_convex/scaling`.
 
     The exception is a constant with no terms beside it, as in a row of zeros, which `data_noise` compares with one.
     """
@@ -26,15 +26,15 @@ class Tolerances:
         self.pivot_floor = eps**0.55  # the same for blocks that are known only by a residual
         self.path_damping = eps**0.75  # of rows along the path: light, since those steps are not refined
         self.damping = eps**0.65  # of rows where solves are refined: keeps the multipliers of dependent rows quiet
-        self.folded_damping = eps**0.5  # of rows that are folded into the Hessian, which they would otherwise drown
-        self.rigid = eps**2  # a compliance that is zero to rounding; its inverse leaves a row out
+        self.folded_damping = eps**0.5  # of rows folded into the Hessian: 1 / W must leave it half its digits
+        self.rigid = eps**2  # an entry of W that is zero to rounding; its inverse leaves a row out
 
         # The search.
-        self.horizon = eps**-1.75  # a constraint of this compliance affects no step, and would strain the factors
+        self.horizon = eps**-1.75  # a constraint with this W affects no step, and would strain the factors
         self.touching = eps**0.35  # the slack at which an outside solver's point is taken to lie on a constraint
         self.polished = min(self.exact, 1e-6)  # ends polishing. In float32 a larger one can leave y percents off
         self.stagnant = eps**0.5  # a residual that has stopped falling is worth judging below this
-        self.vanishing = eps**0.2  # the share of its unit by which an equation with no terms of its own is judged
+        self.vanishing = eps**0.2  # the share of its scale by which an equation with no terms of its own is judged
 
         # Diagnosis.
         self.binding = eps**0.4  # a slack or a multiplier below this is reported as zero

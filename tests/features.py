@@ -180,9 +180,9 @@ def check_smoothing(name, mu):
     close(gradients.q, (ahead - behind) / (2 * STEP), 1e-6)
 
 
-def check_soak(name, dtype, without=()):
+def check_soak(name, dtype):
     """Under strict promotion, so that it also shows that no dtypes are mixed."""
     with jax.numpy_dtype_promotion("strict"):
-        outcomes = conic_soak.run([seed for seed in conic_soak.seeds_of([name], 100) if seed not in without], dtype)
+        outcomes = conic_soak.run(conic_soak.seeds_of([name], 100), dtype)
     assert conic_soak.report(dtype, outcomes, listed=10)
     assert {outcome.status for outcome in outcomes} >= {"solved", "infeasible", "unbounded"}

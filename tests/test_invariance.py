@@ -112,3 +112,21 @@ def test_gradient_when_polishing_leaves_a_steep_wall_behind():
     for outcome in smooth_soak.run([4962, 15902, 19998], "float32", ["dense"]):
         assert outcome.status == "solved"
         assert outcome.finite and not outcome.wrong, str(outcome)
+
+
+def test_repeated_rows_do_not_keep_the_multipliers_of_a_far_start():
+    for outcome in smooth_soak.run([774, 890, 2750], "float32", ["dense"]):
+        assert outcome.status == "solved"
+        assert outcome.finite and not outcome.wrong, str(outcome)
+
+
+@pytest.mark.slow
+def test_multipliers_that_cancel_excuse_no_wrong_point():
+    (outcome,) = smooth_soak.run([2481], "float32", ["single"])
+    assert not outcome.wrong, str(outcome)
+
+
+def test_curved_rows_are_named_infeasible_after_a_stall():
+    assert [outcome.status for outcome in smooth_soak.run([2858, 3182, 3986], "float64", ["dense"])] == [
+        "infeasible"
+    ] * 3

@@ -11,14 +11,14 @@ from didiff._problem.reductions import sums_and_maxima
 from didiff._schur.batched import inverse_root, is_definite
 
 
-@pytest.mark.parametrize("seldom", [False, True])
-def test_sums_and_maxima_of_mixed_lengths(seldom):
+@pytest.mark.parametrize("fused", [False, True])
+def test_sums_and_maxima_of_mixed_lengths(fused):
     rng = np.random.default_rng(0)
     vectors = [rng.normal(size=length) for length in (0, 1, 63, 64, 67, 1001)]
     for vector in vectors[2:]:
         vector[-1] = 10  # in the tail that folding leaves over
     negative, undefined = -np.ones(70), [np.where(np.arange(70) == place, np.nan, 1) for place in (0, 35, 69)]
-    found = jax.jit(sums_and_maxima, static_argnums=2)(vectors, [*vectors, negative, *undefined], seldom)
+    found = jax.jit(sums_and_maxima, static_argnums=2)(vectors, [*vectors, negative, *undefined], fused)
     maxima = [*(vector.max(initial=0) for vector in vectors), 0, np.inf, np.inf, np.inf]
     assert_allclose(found, [*map(np.sum, vectors), *maxima], rtol=1e-12)
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import soak
+from benchmarks import infeasible_lps, soak
 from benchmarks.random_problems import SOLVABLE
 
 
@@ -13,3 +13,14 @@ def test_no_answer_is_wrong_and_each_cause_is_named(dtype):
     for instance, status, *_, finite, _, wrong in outcomes:
         assert finite and not wrong, instance.seed
         assert status == ("solved" if instance.kind in SOLVABLE else instance.kind), instance.seed
+
+
+def test_large_and_badly_scaled_linear_programs_are_named_infeasible():
+    assert infeasible_lps.statuses(16, infeasible_lps.SIZES["many blocks"], "float32") == ["infeasible"] * 16
+
+
+@pytest.mark.slow
+def test_a_gradient_whose_singular_system_also_converges_slowly():
+    (outcome,) = soak.run([1887], "float64", ["chain"])
+    assert outcome.status == "solved"
+    assert outcome.finite and not outcome.wrong

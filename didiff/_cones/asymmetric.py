@@ -99,19 +99,19 @@ class AbstractAsymmetric(AbstractGeometry):
         return s, mu * self.opposite(s)
 
     def scaling(self, s: Vectors, y: Vectors) -> Scaling:
-        """H takes y to s, and also the point opposite s to the point opposite y."""
+        """W takes y to s, and also the point opposite s to the point opposite y."""
         small, roots, shadow = Tolerances(s), self.hessian_roots(s), self.dual_opposite(y)
         noise = small.eps * dot(jnp.abs(s), jnp.abs(y))
         mu = jnp.maximum(dot(s, y), noise) / self.degree
         off_s, off_y = s - mu * shadow, y - mu * self.opposite(s)
-        # On the path the second condition becomes that H inverts the Hessian, in any direction orthogonal to y.
+        # On the path the second condition becomes that W inverts the Hessian, in any direction orthogonal to y.
         central = ~(dot(off_s, off_y) > CENTRAL * mu + noise)
         _, b, c = entries(y)
         across = vector(0 * b, c, -b)
         off_s = jnp.where(central, across, off_s)
         off_y = jnp.where(central, mu * sum(root * dot(root, across) for root in roots), off_y)
         energy = jnp.where(central, mu * _squared(roots, across), dot(off_s, off_y))
-        # In the direction that both conditions leave open, H lies between what the two barriers ask for.
+        # In the direction that both conditions leave open, W lies between what the two barriers ask for.
         axis = unit(cross(y, off_y))
         stiffness = jnp.sqrt(_squared(roots, axis)) * jnp.sqrt(_squared(self.hessian_roots(shadow), axis))
         factors = [s * lax.rsqrt(self.degree * mu), off_s * lax.rsqrt(energy), axis * lax.rsqrt(stiffness)]
@@ -119,9 +119,9 @@ class AbstractAsymmetric(AbstractGeometry):
         return Scaling(Frame(Basis(columns), values**2), shadow, None)
 
     def correction(self, scaling: Scaling, s: Vectors, ds: Vectors, dy: Vectors) -> Vectors:
-        (rotation, compliance), other = scaling.frame, _solved(self.hessian_roots(s), dy)
+        (rotation, W), other = scaling.frame, _solved(self.hessian_roots(s), dy)
         third = jax.jvp(lambda s: jax.jvp(self.opposite, [s], [ds])[1], [s], [other])[1]
-        return rotation.undo(compliance * rotation.apply(third / 2))
+        return rotation.undo(W * rotation.apply(third / 2))
 
     def exit_rate(self, scaling: Scaling, s: Vectors, y: Vectors, ds: Vectors, dy: Vectors) -> Scalars:
         def halve(_: int, state: tuple[Scalars, Scalars]) -> tuple[Scalars, Scalars]:
@@ -149,25 +149,23 @@ class AbstractAsymmetric(AbstractGeometry):
 
         aligned, free = inside | polar | flat, inside | (~polar & free)
         columns = jnp.where(aligned[None], jnp.eye(3, dtype=v.dtype)[:, :, None], columns)
-        compliance = jnp.where(aligned, jnp.where(free, jnp.inf, jnp.zeros_like(v)), curved)
+        W = jnp.where(aligned, jnp.where(free, jnp.inf, jnp.zeros_like(v)), curved)
         margin = jnp.where(flat, -largest(-jnp.abs(v)), jnp.minimum(slack, multiplier))
         margin = jnp.where(
             inside | polar, 1 / norm(jnp.where(inside, self.opposite(v), self.dual_opposite(-v))), margin
         )
-        return Face(Frame(Basis(columns), compliance), jnp.where(length > 0, length * margin, 0))
+        return Face(Frame(Basis(columns), W), jnp.where(length > 0, length * margin, 0))
 
     def bend(self, frame: Frame, s: Vectors, y: Vectors, mu: Scalars, move: Move) -> Vectors:
         return _beyond_first_order((self, frame, s, y, mu), jnp.concatenate(move))
 
     def equations(self, frame: Frame, s: Vectors, y: Vectors, mu: Scalars, move: Move) -> Vectors:
         """All orders of what `bend` describes. Each case is given a harmless point where it does not apply."""
-        (rotation, compliance), smoothed = frame, mu > 0
+        (rotation, W), smoothed = frame, mu > 0
         inner = jnp.where(smoothed, s + move.s, self.centre(s))
-        on_path = jnp.where(smoothed, compliance, 0) * rotation.apply(
-            y + move.y - (mu + move.mu) * self.opposite(inner)
-        )
+        on_path = jnp.where(smoothed, W, 0) * rotation.apply(y + move.y - (mu + move.mu) * self.opposite(inner))
 
-        tangent = compliance[2:]
+        tangent = W[2:]
         curved = ~smoothed & (tangent > 0) & jnp.isfinite(tangent)
         assert isinstance(rotation, Basis)
         p = jnp.where(curved, rotation.columns[:, 0], self.rays(0 * mu, s)[0])

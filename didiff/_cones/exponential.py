@@ -1,4 +1,4 @@
-"""The cone b exp(a / b - shift) <= c. The shift is the logarithm of the unit of c over that of a and b."""
+"""The cone b exp(a / b - shift) <= c. The shift is the logarithm of the scale of c over that of a and b."""
 
 import math
 
@@ -19,13 +19,13 @@ class ExponentialGeometry(AbstractAsymmetric):
 
     shift: Scalars | float = 0.0
 
-    def units(self, sizes: Vectors) -> Vectors:
+    def scales(self, sizes: Vectors) -> Vectors:
         a, b, c = entries(sizes)
         both = or_else(jnp.maximum(a, b), or_else(c, 1))
         return vector(both, both, or_else(c, both))
 
-    def measured_in(self, units: Vectors) -> "ExponentialGeometry":
-        return ExponentialGeometry(jnp.log(units[2:] / units[:1]))
+    def measured_in(self, scales: Vectors) -> "ExponentialGeometry":
+        return ExponentialGeometry(jnp.log(scales[2:] / scales[:1]))
 
     def is_switched_off(self, s: Vectors) -> Flags:
         return (s[2:] == jnp.inf) & jnp.isfinite(s[:2]).all(0, keepdims=True)

@@ -1,10 +1,10 @@
 """What the solver needs to know of a cone.
 
-Along the path and on a face alike, a change of the slack s and the multiplier y obeys ds + H dy = something, with H
-symmetric. In the eigenvectors of H, each row is held, free or compliant, as a plain row is. That is a `Frame`.
+Along the path and on a face alike, a change of the slack s and the multiplier y obeys ds + W dy = something, with W
+symmetric. In the eigenvectors of W, each row is held, free or in between, as a plain row is. That is a `Frame`.
 
 All arrays hold many cones of one kind and size, along their last axis, so that the smallest cones are vectorised too.
-Their entries are in units, and so of order one.
+Their entries are scaled, and so of order one.
 """
 
 import abc
@@ -31,16 +31,16 @@ class AbstractRotation(eqx.Module):
 
 
 class Frame(NamedTuple):
-    """The eigenvectors and eigenvalues of H. A row is held where its compliance is zero, and free where infinite."""
+    """The eigenvectors and eigenvalues of the scaling W. A row is held where its W is zero, and free where infinite."""
 
     rotation: AbstractRotation
-    compliance: Vectors
+    W: Vectors
 
 
 class Face(NamedTuple):
     """Where the projection of a vector lies, and how far the vector may move before that changes.
 
-    With the Jacobian P of the projection, H is P (I - P)^-1.
+    With the Jacobian P of the projection, W is P (I - P)^-1.
     """
 
     frame: Frame
@@ -48,9 +48,9 @@ class Face(NamedTuple):
 
 
 class Scaling(NamedTuple):
-    """A frame with H y = s at an interior pair, the slack that is opposite y, and what else the steps need.
+    """A frame with W y = s at an interior pair, the slack that is opposite y, and what else the steps need.
 
-    A step to the path at mu obeys s + ds + H dy = mu * shadow, to first order.
+    A step to the path at mu obeys s + ds + W dy = mu * shadow, to first order.
     """
 
     frame: Frame
@@ -80,11 +80,11 @@ class AbstractGeometry(eqx.Module):
         """Of the barrier."""
 
     @abc.abstractmethod
-    def units(self, sizes: Vectors) -> Vectors:
-        """Positive units that are no smaller than these sizes, and in which the cone is of the same kind."""
+    def scales(self, sizes: Vectors) -> Vectors:
+        """Positive scales that are no smaller than these sizes, and in which the cone is of the same kind."""
 
-    def measured_in(self, units: Vectors) -> Self:
-        """The cone that holds s / units."""
+    def measured_in(self, scales: Vectors) -> Self:
+        """The cone that holds s / scales."""
         return self
 
     def is_switched_off(self, s: Vectors) -> Bool[Array, "1 cones"]:
@@ -127,14 +127,14 @@ class AbstractGeometry(eqx.Module):
     def bend(self, frame: Frame, s: Vectors, y: Vectors, mu: Scalars, move: Move) -> Vectors:
         """The terms of second and higher order in the equations that keep a pair on its face, or on the path.
 
-        In the frame, the terms of first order are ds + H dy - s dmu / mu, or dy alone in a free row.
+        In the frame, the terms of first order are ds + W dy - s dmu / mu, or dy alone in a free row.
         """
 
     def parts(self, v: Vectors) -> tuple[Vectors, Vectors]:
         """Moreau's decomposition: s in the cone and y in its dual, orthogonal, with v = s - y."""
-        rotation, compliance = self.face(v).frame
+        rotation, W = self.face(v).frame
         turned = rotation.apply(v)
-        free, held = jnp.where(jnp.isinf(compliance), turned, 0), jnp.where(compliance == 0, turned, 0)
+        free, held = jnp.where(jnp.isinf(W), turned, 0), jnp.where(W == 0, turned, 0)
         return rotation.undo(free), -rotation.undo(held)
 
 

@@ -19,7 +19,7 @@ class PowerGeometry(AbstractAsymmetric):
 
     alpha: float = eqx.field(static=True)
 
-    def units(self, sizes: Vectors) -> Vectors:
+    def scales(self, sizes: Vectors) -> Vectors:
         # Each of a and b matters from the size at which, with the other, it can hold c.
         (a, b, c), alpha, least = entries(sizes), self.alpha, Tolerances(sizes).eps
 

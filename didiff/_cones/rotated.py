@@ -1,8 +1,8 @@
 """The cone |u|^2 <= 2 a b with a, b >= 0, of vectors (a, b, u).
 
 Turning (a, b) by 45 degrees, to (a + b, a - b) / sqrt(2), makes it the second-order cone. But if a is far above b, then
-b is lost to rounding in both of those rows. Here (a / k, k b, u) lies in the same cone, so a and b have units of their
-own, and only vectors that are already in units are turned.
+b is lost to rounding in both of those rows. Here (a / k, k b, u) lies in the same cone, so a and b have scales of their
+own, and only vectors that are already scaled are turned.
 """
 
 import equinox as eqx
@@ -42,7 +42,7 @@ class RotatedGeometry(AbstractSymmetric):
     def _upright(self) -> SecondOrderGeometry:
         return SecondOrderGeometry(1 + self.length)
 
-    def units(self, sizes: Vectors) -> Vectors:
+    def scales(self, sizes: Vectors) -> Vectors:
         # Each of a and b matters from the size at which, with the other, it can hold u.
         factors, u = sizes[:2], largest(sizes[2:])
         needed = jnp.where(u > 0, u * (u / jnp.maximum(factors[::-1], u)), 0)
@@ -58,7 +58,7 @@ class RotatedGeometry(AbstractSymmetric):
         return _turned(self._upright.centre(like))
 
     def barrier(self, s: Vectors) -> Scalars:
-        # Without the turn, since s need not be in units here.
+        # Without the turn, since s need not be scaled here.
         product = 2 * s[:1] * s[1:2]
         return -jnp.log(jnp.maximum(product - dot(s[2:], s[2:]), Tolerances(s).eps * product)) / 2
 
@@ -84,8 +84,8 @@ class RotatedGeometry(AbstractSymmetric):
     def scaling(self, s: Vectors, y: Vectors) -> Scaling:
         """The memo is the second-order cone's own scaling."""
         upright = self._upright.scaling(_turned(s), _turned(y))
-        rotation, compliance = upright.frame
-        return Scaling(Frame(AfterTurn(rotation), compliance), _turned(upright.shadow), upright)
+        rotation, W = upright.frame
+        return Scaling(Frame(AfterTurn(rotation), W), _turned(upright.shadow), upright)
 
     def correction(self, scaling: Scaling, s: Vectors, ds: Vectors, dy: Vectors) -> Vectors:
         return _turned(self._upright.correction(scaling.memo, *map(_turned, (s, ds, dy))))

@@ -42,7 +42,7 @@ class Reflection(AbstractRotation):
 
 
 class _Boost(NamedTuple):
-    """Nesterov and Todd's H is eta^2 (2 w w' - diag(1, -1, ...)), and its root takes y to the point `middle`."""
+    """Nesterov and Todd's W is eta^2 (2 w w' - diag(1, -1, ...)), and its root takes y to the point `middle`."""
 
     w: Vectors
     eta: Scalars
@@ -61,7 +61,7 @@ class SecondOrderGeometry(AbstractSymmetric):
     def degree(self) -> int:
         return 1
 
-    def units(self, sizes: Vectors) -> Vectors:
+    def scales(self, sizes: Vectors) -> Vectors:
         return jnp.broadcast_to(or_else(largest(sizes), 1), sizes.shape)
 
     def is_switched_off(self, s: Vectors) -> Array:
@@ -102,9 +102,9 @@ class SecondOrderGeometry(AbstractSymmetric):
         middle = ((gamma + y[:1]) * s + (gamma + s[:1]) * y) / (s[:1] + y[:1] + 2 * gamma)
         middle = jnp.where(_first(s) > 0, gamma, middle) * jnp.sqrt(of_s * of_y)
         stretch, row = (w[:1] + norm(w[1:])) ** 2, jnp.arange(self.size)[:, None]
-        compliance = of_s / of_y * jnp.where(row == 0, stretch, jnp.where(row == 1, 1 / stretch, 1))
+        W = of_s / of_y * jnp.where(row == 0, stretch, jnp.where(row == 1, 1 / stretch, 1))
         memo = _Boost(w, jnp.sqrt(of_s / of_y), middle, of_s * of_y)
-        return Scaling(Frame(Reflection.toward(w[1:]), compliance), _mirrored(y) / of_y, memo)
+        return Scaling(Frame(Reflection.toward(w[1:]), W), _mirrored(y) / of_y, memo)
 
     def correction(self, scaling: Scaling, s: Vectors, ds: Vectors, dy: Vectors) -> Vectors:
         w, eta, middle, determinant = scaling.memo

@@ -69,7 +69,7 @@ class SemidefiniteGeometry(AbstractSymmetric):
     def size(self) -> int:
         return self.order * (self.order + 1) // 2
 
-    def units(self, sizes: Vectors) -> Vectors:
+    def scales(self, sizes: Vectors) -> Vectors:
         # An entry on the diagonal matters from the size at which it can hold the rest of its row.
         matrix, own = as_matrices(sizes), self.values(sizes)
         needed = jnp.where(matrix > 0, matrix * (matrix / jnp.maximum(own[None], matrix)), 0).max(1)
@@ -108,7 +108,7 @@ class SemidefiniteGeometry(AbstractSymmetric):
         left, middle = singular(both)
         right = product(transposed(both), left) / middle[None]
         for_s, for_y = product(of_y, right) / jnp.sqrt(middle)[None], product(of_s, left) / jnp.sqrt(middle)[None]
-        # H takes Y to W Y W, where W is for_y times its transpose.
+        # W takes Y to N Y N, where N is for_y times its transpose.
         basis, roots = singular(for_y)
         frame = Frame(Congruence(basis), jnp.multiply(*self._pairs(roots**2)))
         return Scaling(

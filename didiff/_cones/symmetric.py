@@ -43,11 +43,11 @@ class AbstractSymmetric(AbstractGeometry):
     def face(self, v: Vectors) -> Face:
         rotation, values = self.spectrum(v)
         slack, multiplier = self.means(jnp.maximum(values, 0)), self.means(jnp.maximum(-values, 0))
-        compliance = jnp.where(slack > 0, slack / jnp.abs(multiplier), 0)
-        return Face(Frame(rotation, compliance), jnp.abs(values).min(0, keepdims=True))
+        W = jnp.where(slack > 0, slack / jnp.abs(multiplier), 0)
+        return Face(Frame(rotation, W), jnp.abs(values).min(0, keepdims=True))
 
     def bend(self, frame: Frame, s: Vectors, y: Vectors, mu: Scalars, move: Move) -> Vectors:
         # The product is a polynomial, so unlike the eigenvectors it has every derivative at repeated eigenvalues.
         of_s, of_y = (self.means(self.values(frame.rotation.apply(v))) for v in (s, y))
-        factor = jnp.where(jnp.isinf(frame.compliance), of_s, of_y)
+        factor = jnp.where(jnp.isinf(frame.W), of_s, of_y)
         return frame.rotation.apply(self.product(move.s, move.y)) / jnp.maximum(factor, Tolerances(s).eps)

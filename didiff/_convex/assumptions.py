@@ -17,7 +17,7 @@ from .kkt import Constants
 from .layout import Jacobian, Primal, join
 from .model import ConvexModel, Point
 from .program import Linearisation, Program
-from .scaling import Units
+from .scaling import Scales
 from .shared import with_copies
 
 INDEFINITE = 1e-4  # relative to the diagonal. Computed covariances are often this far from semidefinite.
@@ -59,12 +59,12 @@ def _on_shared(jacobian: Jacobian, noise: Primal) -> Derivatives:
     return Derivatives(corner[None], corner[None, :0], corner[None, :0])
 
 
-def curvature_noise(model: ConvexModel, gradient: Primal, units: Units) -> Primal:
+def curvature_noise(model: ConvexModel, gradient: Primal, scales: Scales) -> Primal:
     """On a linear tail the curvature is a difference that cancels, whose terms only the slope hints at."""
     small = Tolerances(gradient)
     if model.is_quadratic:
-        return small.exact * units.curvature
-    return small.negligible * (units.curvature + jnp.abs(gradient))
+        return small.exact * scales.curvature
+    return small.negligible * (scales.curvature + jnp.abs(gradient))
 
 
 def shifted_pivots(derivatives: Derivatives, noise: Float[Array, "N n"]) -> Float[Array, "#N n"]:
@@ -106,22 +106,22 @@ class _Bracket(NamedTuple):
     passes: Array
 
 
-def has_corner(program: Program, at: Linearisation, reach: Primal, units: Units) -> Bool[Array, ""]:
-    """Whether the slope of some block's Lagrangian jumps within `reach` of the point, or within rounding of it."""
-    layout, x, small = program.layout, at.point.x, Tolerances(reach)
+def has_corner(program: Program, at: Linearisation, radius: Primal, scales: Scales) -> Bool[Array, ""]:
+    """Whether the slope of some block's Lagrangian jumps within `radius` of the point, or within rounding of it."""
+    layout, x, small = program.layout, at.point.x, Tolerances(radius)
     lower, upper = program.model.box()
     room = jnp.maximum(jnp.minimum(x - lower, upper - x) / 2, 0)
-    line = jnp.clip(reach + BESIDE * small.eps * irregular(x) * (jnp.abs(x) + units.x), -room, room)
+    line = jnp.clip(radius + BESIDE * small.eps * irregular(x) * (jnp.abs(x) + scales.x), -room, room)
     if not layout.shared:
-        return _has_corner_on(program, at, line, units)
+        return _has_corner_on(program, at, line, scales)
     # Each block is searched apart from the others, so the shared variables must stand still meanwhile.
     own = layout.scaled_where_shared(line, 0)
-    return lax.map(lambda line: _has_corner_on(program, at, line, units), jnp.stack([own, line - own])).any()
+    return lax.map(lambda line: _has_corner_on(program, at, line, scales), jnp.stack([own, line - own])).any()
 
 
-def _has_corner_on(program: Program, at: Linearisation, line: Primal, units: Units) -> Bool[Array, ""]:
+def _has_corner_on(program: Program, at: Linearisation, line: Primal, scales: Scales) -> Bool[Array, ""]:
     model, layout, (x, y), small = program.model, program.layout, at.point, Tolerances(line)
-    noise = small.negligible * layout.block_sums(jnp.abs(line) * (jnp.abs(at.gradient) + units.gradient))
+    noise = small.negligible * layout.block_sums(jnp.abs(line) * (jnp.abs(at.gradient) + scales.gradient))
 
     def narrow(old: _Bracket) -> _Bracket:
         """Two passes take the slope at the ends, and each further one keeps the half where it changes more."""

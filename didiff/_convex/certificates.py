@@ -21,7 +21,7 @@ def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Arra
 
     If that is positive for every x' within the bounds, none of them is feasible.
     """
-    layout, graph, x, noise = program.layout.seldom_run, program.graph, at.point.x, Tolerances(y).data_noise
+    layout, graph, x, noise = program.layout.with_fusion, program.graph, at.point.x, Tolerances(y).data_noise
     weights, (lower, upper) = layout.split(y)[0], program.model.box()
     slope, terms = at.jacobian.with_terms(Jacobian.vjp, weights)
     room = jnp.where(slope > 0, x - lower, upper - x)
@@ -30,28 +30,28 @@ def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Arra
     relief = jnp.where(jnp.abs(slope) <= noise * terms, 0, jnp.abs(slope) * room)
     excess = layout.counted_once(weights * layout.split(at.c)[0])
     sums = [layout.variables_once(relief), terms * jnp.abs(x), excess, jnp.abs(excess)]
-    relief, inner_size, excess, size = graph.reduce(sums, seldom=True)
+    relief, inner_size, excess, size = graph.reduce(sums, fused=True)
     proven = excess > relief + noise * (size + inner_size)
     if program.cones.curved:
         proven &= graph.max(program.cones.overlaid(jnp.zeros_like(y), Curved.dual_strays, y)) <= noise
     return proven
 
 
-def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal, unit: Primal) -> Bool[Array, ""]:
+def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal, scale: Primal) -> Bool[Array, ""]:
     """Whether along it the objective falls for ever and no constraint nears. A feasible problem is then unbounded.
 
-    A quadratic problem must be linearised at the origin. `unit` is a typical size of x.
+    A quadratic problem must be linearised at the origin. `scale` is a typical size of x.
     """
-    layout, graph, cones, noise = program.layout.seldom_run, program.graph, program.cones, Tolerances(ray).data_noise
+    layout, graph, cones, noise = program.layout.with_fusion, program.graph, program.cones, Tolerances(ray).data_noise
     (x, y), far, finite = at.point, at, jnp.array(True)
     if not program.is_quadratic:
         # Convex functions only get steeper along a ray. So it is judged as far out as numbers go.
-        reach = float(jnp.finfo(x.dtype).max) ** FAR / graph.max(jnp.abs(ray))
-        # Where its entries cancel inside a function, that is as far as the difference is still known to a unit.
+        distance = float(jnp.finfo(x.dtype).max) ** FAR / graph.max(jnp.abs(ray))
+        # If its entries cancel inside a function, that is as far as their difference is known to within its scale.
         bend, terms = at.jacobian.with_terms(Jacobian.hvp, ray)
         cancelling = (terms > 0) & (jnp.abs(bend) <= noise * terms)
-        reach = jnp.minimum(reach, 1 / graph.max(jnp.where(cancelling, noise * jnp.abs(ray) / unit, 0)))
-        far = program.evaluate(Point(x + reach * ray, jnp.zeros_like(y)))
+        distance = jnp.minimum(distance, 1 / graph.max(jnp.where(cancelling, noise * jnp.abs(ray) / scale, 0)))
+        far = program.evaluate(Point(x + distance * ray, jnp.zeros_like(y)))
         finite = ~graph.any(~jnp.isfinite(program.model.costs(far.point.x))) & ~graph.any(~jnp.isfinite(far.c))
 
     # The slope must be negative by more than its rounding error, and a quadratic must have no curvature along the ray.
@@ -64,5 +64,5 @@ def is_ray_of_descent(program: Program, at: Linearisation, ray: Primal, unit: Pr
     change, terms = layout.join(change, -ray, ray), layout.join(change_terms, length, length)
     approach = cones.plain.violation(change) - noise * terms
     approach = cones.overlaid(approach, lambda cone, change, terms: cone.strays(-change, terms) - noise, change, terms)
-    slope, bent = graph.reduce([slope], [jnp.abs(bend) - noise * bend_terms], seldom=True)
+    slope, bent = graph.reduce([slope], [jnp.abs(bend) - noise * bend_terms], fused=True)
     return finite & (slope < 0) & (bent == 0) & (graph.max(approach) == 0)

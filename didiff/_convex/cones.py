@@ -35,12 +35,12 @@ class AbstractCone(eqx.Module):
         """The pair on the path whose slack is the room that there is, but at least so far inside the cone."""
 
     @abc.abstractmethod
-    def recentred(self, pair: Pair, mu: Array, units: Pair) -> Pair:
-        """The pair on the path with the same difference s - y. That and `mu` are measured in units."""
+    def recentred(self, pair: Pair, mu: Array, scales: Pair) -> Pair:
+        """The pair on the path with the same difference s - y. That and `mu` are scaled."""
 
     @abc.abstractmethod
     def scaling(self, pair: Pair) -> Dual:
-        """The compliance D with which a step obeys s + ds = aim - D dy."""
+        """The diagonal W with which a step obeys s + ds = aim - W dy."""
 
     @abc.abstractmethod
     def aim(self, pair: Pair, mu: Dual, predictor: Pair) -> Dual:
@@ -71,8 +71,8 @@ class AbstractCone(eqx.Module):
         """The errors of a true slack and a multiplier in the dual cone. A multiplier far below its size is none."""
 
     @abc.abstractmethod
-    def margin(self, pair: Pair, units: Pair) -> Dual:
-        """The distance from a change of face, in units."""
+    def margin(self, pair: Pair, scales: Pair) -> Dual:
+        """The scaled distance from a change of face."""
 
 
 class Zero(AbstractCone):
@@ -84,7 +84,7 @@ class Zero(AbstractCone):
     def start(self, room: Dual, least: Dual, mu: Dual) -> Pair:
         return Pair(jnp.zeros_like(room), jnp.zeros_like(room))
 
-    def recentred(self, pair: Pair, mu: Array, units: Pair) -> Pair:
+    def recentred(self, pair: Pair, mu: Array, scales: Pair) -> Pair:
         return pair
 
     def scaling(self, pair: Pair) -> Dual:
@@ -111,7 +111,7 @@ class Zero(AbstractCone):
     def misses(self, pair: Pair, mu: Array, sizes: Pair) -> Misses:
         return Misses(relative(jnp.abs(pair.s), sizes.s), jnp.zeros_like(pair.s), jnp.abs(pair.s * pair.y))
 
-    def margin(self, pair: Pair, units: Pair) -> Dual:
+    def margin(self, pair: Pair, scales: Pair) -> Dual:
         return jnp.ones_like(pair.s)
 
 
@@ -125,11 +125,11 @@ class Nonnegative(AbstractCone):
         slack = jnp.maximum(room, least)
         return Pair(slack, mu / slack)
 
-    def recentred(self, pair: Pair, mu: Array, units: Pair) -> Pair:
-        half = (pair.s / units.s - pair.y / units.y) / 2
+    def recentred(self, pair: Pair, mu: Array, scales: Pair) -> Pair:
+        half = (pair.s / scales.s - pair.y / scales.y) / 2
         larger = jnp.abs(half) + jnp.sqrt(half**2 + mu)
         slack = jnp.where(half > 0, larger, mu / larger)
-        return Pair(slack * units.s, mu / slack * units.y)
+        return Pair(slack * scales.s, mu / slack * scales.y)
 
     def scaling(self, pair: Pair) -> Dual:
         return pair.s / pair.y
@@ -158,8 +158,8 @@ class Nonnegative(AbstractCone):
         in_slack, in_multiplier = relative(gap, pair.y * sizes.s), relative(gap, jnp.abs(pair.s) * (pair.y + sizes.y))
         return Misses(relative(self.violation(-pair.s), sizes.s), jnp.minimum(in_slack, in_multiplier), gap)
 
-    def margin(self, pair: Pair, units: Pair) -> Dual:
-        return jnp.maximum(pair.s / units.s, pair.y / units.y)
+    def margin(self, pair: Pair, scales: Pair) -> Dual:
+        return jnp.maximum(pair.s / scales.s, pair.y / scales.y)
 
 
 def _by_kind(name: str, curved: bool = True) -> Callable[..., Any]:
@@ -227,16 +227,16 @@ class Cones(eqx.Module):
             tuple(kinds), tuple(replace(cone, members=some) for cone, some in zip(self.curved, kept, strict=True))
         )
 
-    def measured_in(self, units: Pair, slack: Dual) -> "Cones":
-        return self.mapped(Curved.measured_in, units, slack)
+    def measured_in(self, scales: Pair, slack: Dual) -> "Cones":
+        return self.mapped(Curved.measured_in, scales, slack)
 
-    def with_constant_rows(self, units: Pair) -> Pair:
-        """A row that no variable changes has no units of its own, and takes those of its cone."""
+    def with_constant_rows(self, scales: Pair) -> Pair:
+        """A row that no variable changes has no scales of its own, and takes those of its cone."""
         for cone in self.curved:
-            own = Pair(cone.unit, cone.worth / cone.unit)
-            parts = select(cone.constant & cone.members, own, _rows_of(cone, units))
-            units = jax.tree.map(cone.group.put, units, parts)
-        return units
+            own = Pair(cone.scale, cone.worth / cone.scale)
+            parts = select(cone.constant & cone.members, own, _rows_of(cone, scales))
+            scales = jax.tree.map(cone.group.put, scales, parts)
+        return scales
 
     def mapped(self, function: Callable[..., Curved], *args: Any) -> "Cones":
         """With each curved kind replaced by `function(it, *args)`, in which vectors are cut down to its rows."""

@@ -1,7 +1,7 @@
-"""Cones that tie several rows together, as a kind of constraint: where their rows are, and in which units.
+"""Cones that tie several rows together, as a kind of constraint: where their rows are, and their scales.
 
-A slack is measured in `unit`, and a multiplier in `worth / unit`. The linear system has each cone's rows in its frame,
-multiplied by `rows`, so that the row in each place keeps about the unit that the solver knows for that place.
+A slack is measured in `scale`, and a multiplier in `worth / scale`. The linear system has a cone's rows in its frame,
+multiplied by `rows`, so that the row in each place keeps about the scale that the solver knows for that place.
 """
 
 from dataclasses import replace
@@ -26,7 +26,7 @@ class Curved(eqx.Module):
 
     Attributes:
         members: the cones that count.
-        constant: the rows that no variable changes, and `value` their size, which is then their unit.
+        constant: the rows that no variable changes, and `value` their size, which is then their scale.
         scaled: the frame of the present iteration, once there is one.
     """
 
@@ -34,7 +34,7 @@ class Curved(eqx.Module):
     members: Bool[Array, "1 cones"]
     constant: Bool[Array, "size cones"]
     value: Vectors
-    unit: Vectors
+    scale: Vectors
     worth: Scalars
     rows: Vectors
     scaled: Scaling | None = None
@@ -46,23 +46,23 @@ class Curved(eqx.Module):
 
     @property
     def geometry(self) -> AbstractGeometry:
-        return self.group.geometry.measured_in(self.unit)
+        return self.group.geometry.measured_in(self.scale)
 
     @property
     def frame(self) -> Frame:
         assert self.scaled is not None
         return self.scaled.frame
 
-    def measured_in(self, units: Pair, slack: Vectors | float = 0) -> Self:
-        """An entry whose slack is far above its unit must not drown the others."""
-        unit = self.group.geometry.units(jnp.where(self.constant, self.value, jnp.fmax(units.s, jnp.abs(slack))))
-        worth = or_else(largest(jnp.where(self.constant, 0, units.s * units.y)), largest(units.s * units.y))
-        return replace(self, unit=unit, worth=or_else(worth, 1), rows=units.s)
+    def measured_in(self, scales: Pair, slack: Vectors | float = 0) -> Self:
+        """An entry whose slack is far above its scale must not drown the others."""
+        scale = self.group.geometry.scales(jnp.where(self.constant, self.value, jnp.fmax(scales.s, jnp.abs(slack))))
+        worth = or_else(largest(jnp.where(self.constant, 0, scales.s * scales.y)), largest(scales.s * scales.y))
+        return replace(self, scale=scale, worth=or_else(worth, 1), rows=scales.s)
 
     def framed(self, iterate: Pair, anchor: Pair, polishing: Array) -> Self:
         """With the scaling at the iterate, or with the face that the anchor points to."""
-        # A plain row's face follows from s and y in the solver's units. So must that of a cone with larger ones.
-        excess = -largest(-jnp.where(self.constant, jnp.inf, self.unit / self.rows))
+        # A plain row's face follows from s and y in the solver's scales. So must that of a cone with larger ones.
+        excess = -largest(-jnp.where(self.constant, jnp.inf, self.scale / self.rows))
         excess = jnp.clip(excess, 1, 1 / Tolerances(excess).eps)
         cone = replace(self, worth=jnp.where(polishing, self.worth * excess**2, self.worth))
         s, y = cone._inside(iterate)
@@ -75,91 +75,91 @@ class Curved(eqx.Module):
     # Between the user's rows and those of the linear system. Products of slacks and multipliers are the same in both.
 
     def turned_slack(self, s: Vectors) -> Vectors:
-        return self.rows * self.frame.rotation.apply(s / self.unit)
+        return self.rows * self.frame.rotation.apply(s / self.scale)
 
     def turned_multiplier(self, y: Vectors) -> Vectors:
-        return self.frame.rotation.apply(y * self.unit) / self.rows
+        return self.frame.rotation.apply(y * self.scale) / self.rows
 
     def restored_slack(self, s: Vectors) -> Vectors:
-        return self.unit * self.frame.rotation.undo(s / self.rows)
+        return self.scale * self.frame.rotation.undo(s / self.rows)
 
     def restored_multiplier(self, y: Vectors) -> Vectors:
-        return self.frame.rotation.undo(y * self.rows) / self.unit
+        return self.frame.rotation.undo(y * self.rows) / self.scale
 
     def held(self) -> Array:
         """The rows of the linear system that are not free."""
-        return self.members & ~jnp.isinf(self.frame.compliance)
+        return self.members & ~jnp.isinf(self.frame.W)
 
-    def compliance(self) -> Vectors:
-        return jnp.where(self.held(), self.frame.compliance * self.rows * (self.rows / self.worth), 0)
+    def W(self) -> Vectors:
+        return jnp.where(self.held(), self.frame.W * self.rows * (self.rows / self.worth), 0)
 
     # As `AbstractCone`.
 
-    def start(self, room: Vectors, unit: Vectors, mu: Vectors) -> Pair:
+    def start(self, room: Vectors, scale: Vectors, mu: Vectors) -> Pair:
         geometry = self.geometry
         centre = geometry.centre(room)
-        s = centre + geometry.parts(room / self.unit - centre)[0]
+        s = centre + geometry.parts(room / self.scale - centre)[0]
         return self._outside(s, self._weight(mu) * geometry.opposite(s))
 
-    def recentred(self, pair: Pair, mu: Array, units: Pair | None = None) -> Pair:
+    def recentred(self, pair: Pair, mu: Array, scales: Pair | None = None) -> Pair:
         difference = jnp.subtract(*self._inside(pair))
         return self._outside(*self.geometry.recentred(difference, mu * jnp.ones_like(self.worth)))
 
     def aim(self, pair: Pair, mu: Vectors, predictor: Pair) -> Vectors:
         assert self.scaled is not None
         s, _ = self._inside(pair)
-        scaled, geometry, (ds, dy) = self.scaled, self.geometry, self._in_units(predictor)
+        scaled, geometry, (ds, dy) = self.scaled, self.geometry, self._scaled(predictor)
         corrects = jnp.any(self.members & (ds != 0))
         correction = when(corrects, lambda _: geometry.correction(scaled, s, ds, dy), jnp.zeros_like(s))
-        return self.unit * (self._weight(mu) * scaled.shadow - correction)
+        return self.scale * (self._weight(mu) * scaled.shadow - correction)
 
     def exit_rate(self, pair: Pair, step: Pair) -> Scalars:
         assert self.scaled is not None
-        rate = partial(self.geometry.exit_rate, self.scaled, *self._inside(pair), *self._in_units(step))
+        rate = partial(self.geometry.exit_rate, self.scaled, *self._inside(pair), *self._scaled(step))
         return when(self.members.any(), lambda _: rate(), jnp.zeros_like(self.worth))
 
     def projected(self, y: Vectors) -> Vectors:
-        return self.geometry.parts(-y * self.unit)[1] / self.unit
+        return self.geometry.parts(-y * self.scale)[1] / self.scale
 
     def violation(self, c: Vectors) -> Vectors:
-        return self.unit * norm(self.geometry.parts(-c / self.unit)[1])
+        return self.scale * norm(self.geometry.parts(-c / self.scale)[1])
 
     def strays(self, s: Vectors, terms: Vectors) -> Scalars:
         """The distance of a direction from the cone, relative to its terms."""
         geometry = self.group.geometry
-        unit = geometry.units(terms)
-        return norm(geometry.measured_in(unit).parts(s / unit)[1])
+        scale = geometry.scales(terms)
+        return norm(geometry.measured_in(scale).parts(s / scale)[1])
 
     def dual_strays(self, y: Vectors) -> Vectors:
         """How far each entry of a multiplier must move, for its size, to get into the dual cone. A zero must stay."""
-        y = y / or_else(largest(jnp.abs(y)), 1) * (self.unit / largest(self.unit))
+        y = y / or_else(largest(jnp.abs(y)), 1) * (self.scale / largest(self.scale))
         y = y / or_else(largest(jnp.abs(y)), 1)
         return relative(jnp.abs(self.geometry.parts(-y)[0]), jnp.abs(y))
 
-    def margin(self, pair: Pair, units: Pair) -> Scalars:
+    def margin(self, pair: Pair, scales: Pair) -> Scalars:
         return self.geometry.face(jnp.subtract(*self._inside(pair))).margin
 
     def misses(self, pair: Pair, mu: Array, sizes: Pair) -> Misses:
-        """Beside the nearest pair that is exactly complementary, in units that follow the sizes of the cone's terms."""
+        """Beside the nearest pair that is exactly complementary, scaled by the sizes of the cone's terms."""
         cone, mu = self.measured_in(sizes), jnp.max(mu)
-        price = largest(jnp.abs(pair.y) * cone.unit)
-        cone = replace(cone, worth=or_else(price + jnp.where(largest(sizes.y) > 0, cone.worth, 0), 1))
+        work = largest(jnp.abs(pair.y) * cone.scale)
+        cone = replace(cone, worth=or_else(work + jnp.where(largest(sizes.y) > 0, cone.worth, 0), 1))
         (s, y), geometry = cone._inside(pair), cone.geometry
         near, normal = jax.vmap(geometry.parts, 1, 1)(jnp.stack([s, s - y], axis=1))
 
         def off_path(_: Pair) -> Pair:
-            (rotation, compliance), shadow, _ = geometry.scaling(s, y)
-            off = rotation.apply(s - mu / cone.worth * shadow) / (1 + compliance)
+            (rotation, W), shadow, _ = geometry.scaling(s, y)
+            off = rotation.apply(s - mu / cone.worth * shadow) / (1 + W)
             return Pair(*[jnp.abs(rotation.undo(off))] * 2)
 
         off = when(mu > 0, off_path, Pair(jnp.abs(s - near[:, 1]), jnp.abs(y - normal[:, 1])))
-        in_multiplier = relative(off.y * cone.worth, price + sizes.y * cone.unit)
+        in_multiplier = relative(off.y * cone.worth, work + sizes.y * cone.scale)
         gap = jnp.abs(dot(pair.s, pair.y) - mu * geometry.degree) / geometry.size
         # Only the entries in which the cone is violated can mend that, however large the terms of the others are.
         outside = jnp.abs(s - near[:, 0])
         excess = jnp.maximum(norm(outside) - Tolerances(s).rounding * norm(s), 0)
-        feasibility = relative(excess * norm(outside), dot(outside, sizes.s / cone.unit))
-        return Misses(feasibility, jnp.maximum(off.s, jnp.where(price > 0, in_multiplier, 0)), gap)
+        feasibility = relative(excess * norm(outside), dot(outside, sizes.s / cone.scale))
+        return Misses(feasibility, jnp.maximum(off.s, jnp.where(work > 0, in_multiplier, 0)), gap)
 
     # For the derivative.
 
@@ -180,21 +180,21 @@ class Curved(eqx.Module):
         move = Move(s - base.s, y - base.y, mu - base.mu)
         bend = self.geometry.bend(self.frame, *base, move)
         drift = self.frame.rotation.apply(base.s) * jnp.where(base.mu > 0, move.mu / or_else(base.mu, 1), 0)
-        return Curving(self.rows * (drift - bend) - self.compliance() * turned, -bend * self.worth / self.rows)
+        return Curving(self.rows * (drift - bend) - self.W() * turned, -bend * self.worth / self.rows)
 
     def _weight(self, mu: Vectors) -> Scalars:
-        return jnp.mean(mu * jnp.ones_like(self.unit), axis=0, keepdims=True) / self.worth
+        return jnp.mean(mu * jnp.ones_like(self.scale), axis=0, keepdims=True) / self.worth
 
-    def _in_units(self, pair: Pair) -> tuple[Vectors, Vectors]:
-        return pair.s / self.unit, pair.y * (self.unit / self.worth)
+    def _scaled(self, pair: Pair) -> tuple[Vectors, Vectors]:
+        return pair.s / self.scale, pair.y * (self.scale / self.worth)
 
     def _inside(self, pair: Pair) -> tuple[Vectors, Vectors]:
-        """In units. A cone that does not count is given a harmless pair."""
-        (s, y), centre = self._in_units(pair), self.geometry.centre(self.unit)
+        """Scaled. A cone that does not count is given a harmless pair."""
+        (s, y), centre = self._scaled(pair), self.geometry.centre(self.scale)
         return jnp.where(self.members, s, centre), jnp.where(self.members, y, self.geometry.opposite(centre))
 
     def _outside(self, s: Vectors, y: Vectors) -> Pair:
-        return Pair(s * self.unit, y * (self.worth / self.unit))
+        return Pair(s * self.scale, y * (self.worth / self.scale))
 
 
 class Curving(NamedTuple):

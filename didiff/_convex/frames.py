@@ -11,7 +11,7 @@ from .._schur.derivatives import Derivatives
 from .cones import Cones
 from .curved import Curved
 from .layout import Dual, Jacobian, Mask
-from .scaling import Units
+from .scaling import Scales
 
 
 class Frames(NamedTuple):
@@ -34,10 +34,10 @@ class Frames(NamedTuple):
     def active(self, plain: Mask) -> Mask:
         return self.cones.overlaid(plain, Curved.held)
 
-    def compliance(self, plain: Dual) -> Dual:
-        return self.cones.overlaid(plain, Curved.compliance)
+    def W(self, plain: Dual) -> Dual:
+        return self.cones.overlaid(plain, Curved.W)
 
-    def units(self, plain: Units) -> Units:
+    def scales(self, plain: Scales) -> Scales:
         """A frame mixes a cone's rows, so there each is worth as much as the whole cone."""
         if not self.cones.curved:
             return plain

@@ -1,7 +1,6 @@
 """The values and derivatives of one convex family, for all its blocks at once."""
 
 import abc
-from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -50,9 +49,6 @@ class AbstractFunctions(eqx.Module):
         low, high = (jnp.broadcast_shapes(shape, jnp.shape(bound)) for bound in (lower, upper))
         return jnp.full(low, lower, self.x0.dtype), jnp.full(high, upper, self.x0.dtype)
 
-    def without_objective(self, dropped: Bool[Array, ""]) -> "AbstractFunctions":
-        return self
-
     def start(self, count: int) -> Variables:
         return moved_inside(self.x0, *self.box((count, self.x0.shape[1])))
 
@@ -85,22 +81,14 @@ class Quadratic(AbstractFunctions):
 
 
 class Smooth(AbstractFunctions):
-    """The user's functions, differentiated by JAX."""
+    """The user's functions, differentiated by JAX. If `dropped`, the objective has no part in the derivatives."""
 
     family: FunctionFamily
     dropped: Bool[Array, ""] | None = None
 
-    def without_objective(self, dropped: Bool[Array, ""]) -> "Smooth":
-        return replace(self, dropped=dropped)
-
-    def _cost(self, p: PyTree, x: Array) -> Array:
-        if self.dropped is None:
-            return self.family.cost(p, x)
-        return jnp.where(self.dropped, 0, self.family.cost(p, jnp.where(self.dropped, lax.stop_gradient(x), x)))
-
     @traced_once
     def objective(self, x: Variables) -> Array:
-        return self.family.each(self._cost, self._inside(x))
+        return self.family.each(self.family.cost, self._inside(x))
 
     @traced_once
     def constraints(self, x: Variables) -> tuple[Array, Array]:
@@ -135,7 +123,8 @@ class Smooth(AbstractFunctions):
 
     def _slopes(self, p: PyTree, x: Array, *y: Array) -> tuple[Array, Array]:
         (reaction,) = jax.vjp(lambda x: self.family.constraints(p, x), x)[1](y)
-        return jax.grad(self._cost, 1)(p, x), reaction
+        slope = jax.grad(self.family.cost, 1)(p, x)
+        return slope if self.dropped is None else jnp.where(self.dropped, 0, slope), reaction
 
     def _derivatives(self, p: PyTree, x: Array, *y: Array) -> Derivatives:
         def slope(x: Array) -> Array:

@@ -1,10 +1,10 @@
 """The linear system of a step along the path, of polishing, and of the derivative of a convex problem.
 
     [ H   J' ] [ dx ]   [ force  ]
-    [ J  -D  ] [ dy ] = [ target ]
+    [ J  -W  ] [ dy ] = [ target ]
 
-The compliance D is slack over multiplier at an interior point, and zero for a constraint that holds with equality.
-A constraint that is not `active` drops out: its row reads -dy * unit = target.
+The scaling W is slack over multiplier at an interior point, and zero for a constraint that holds with equality.
+A constraint that is not `active` drops out: its row reads -dy * scale = target.
 """
 
 from functools import partial
@@ -26,7 +26,7 @@ from .frames import Frames
 from .functions import Quadratic
 from .layout import Dual, Jacobian, Layout, Mask, Primal, Rows, cut, join
 from .model import ConvexModel, Point
-from .scaling import Units
+from .scaling import Scales
 
 
 class FamilyConstants(eqx.Module):
@@ -50,7 +50,7 @@ class Constants(eqx.Module):
     sizes: Array | None
 
 
-def constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> Constants:
+def constant_factors(model: ConvexModel, jacobian: Jacobian, scales: Scales) -> Constants:
     layout = model.layout
 
     def constants(index: int, typical: Array) -> FamilyConstants:
@@ -64,7 +64,7 @@ def constant_factors(model: ConvexModel, jacobian: Jacobian, units: Units) -> Co
         wide = wide and len(derivatives.coupling) > 1
         return FamilyConstants(reduced, Wide.of(derivatives) if wide else None, diagonal)
 
-    families = tuple(constants(*pair) for pair in enumerate(layout.blocks(units.curvature)))
+    families = tuple(constants(*pair) for pair in enumerate(layout.blocks(scales.curvature)))
     sizes = [family.reduced.sizes for family in families if family.reduced is not None]
     return Constants(families, layout.graph.scatter(sizes) if len(sizes) == len(families) else None)
 
@@ -79,13 +79,13 @@ class Matrix(NamedTuple):
 
     jacobian: Jacobian
     active: Mask
-    compliance: Dual
-    units: Units
+    W: Dual
+    scales: Scales
 
     @classmethod
-    def of(cls, frames: Frames, jacobian: Jacobian, active: Mask, compliance: Dual, units: Units) -> "Matrix":
+    def of(cls, frames: Frames, jacobian: Jacobian, active: Mask, W: Dual, scales: Scales) -> "Matrix":
         """From the user's rows. The curved cones bring their own frames and scalings."""
-        return cls(frames.jacobian(jacobian), frames.active(active), frames.compliance(compliance), frames.units(units))
+        return cls(frames.jacobian(jacobian), frames.active(active), frames.W(W), frames.scales(scales))
 
     @property
     def curvature(self) -> Primal:
@@ -94,21 +94,21 @@ class Matrix(NamedTuple):
         A shared variable gets one block's part. Beside the sum over all blocks, a direction that none of them resists,
         as a softmax has, would look singular in float32.
         """
-        return self.jacobian.layout.per_block(self.units.curvature) + jnp.abs(self.jacobian.curvature)
+        return self.jacobian.layout.per_block(self.scales.curvature) + jnp.abs(self.jacobian.curvature)
 
     @property
     def stiffness(self) -> tuple[Primal | None, Primal | None]:
-        """One over the compliance of the lower and of the upper bounds, which are eliminated first."""
-        layout, most = self.jacobian.layout, self.curvature / Tolerances(self.compliance).rigid
-        _, *bounds = layout.split(jnp.where(self.active, self.compliance, self.loosest))
+        """One over the W of the lower and of the upper bounds, which are eliminated first."""
+        layout, most = self.jacobian.layout, self.curvature / Tolerances(self.W).rigid
+        _, *bounds = layout.split(jnp.where(self.active, self.W, self.loosest))
         pairs = zip(bounds, layout.bounded, strict=True)
         low, high = (jnp.minimum(1 / bound, most) if present else None for bound, present in pairs)
         return low, high
 
     @property
     def loosest(self) -> Dual:
-        """The compliance with which the factors leave a row out."""
-        return self.units.compliance / Tolerances(self.compliance).rigid
+        """The W with which the factors leave a row out."""
+        return self.scales.W / Tolerances(self.W).rigid
 
 
 class Factors(NamedTuple):
@@ -124,32 +124,34 @@ def factor(
     constants: Constants,
     coupling: AbstractCoupling,
 ) -> Factors:
-    """Factor the matrix, with `damping` units of compliance added to its rows and `proximal` to its curvature."""
-    layout, units = matrix.jacobian.layout, matrix.units
+    """Factor the matrix, with `damping` times its scale added to W and `proximal` to its curvature."""
+    layout, scales = matrix.jacobian.layout, matrix.scales
     if layout.shared:  # Every row is folded into the shared variables' curvature.
         damping = jnp.maximum(damping, Tolerances(damping).folded_damping)
-    damped = matrix.compliance + damping * units.compliance
+    damped = matrix.W + damping * scales.W
     damped = jnp.where(matrix.active, jnp.minimum(damped, matrix.loosest), matrix.loosest)
     local, coupled = layout.families(layout.split(damped)[0])
-    local_units, coupled_units = layout.families(layout.split(units.compliance)[0])
-    bounds, curvature = matrix.stiffness, layout.per_block(units.curvature)
+    local_scales, coupled_scales = layout.families(layout.split(scales.W)[0])
+    bounds, curvature = matrix.stiffness, layout.per_block(scales.curvature)
     stiffness = sum((part for part in (*bounds, proximal) if part is not None), jnp.zeros_like(curvature))
     added, typical = layout.blocks(stiffness), layout.blocks(curvature)
 
     def local_factor(index: int) -> AbstractLocalFactor:
         derivatives, known, (_, eq, _) = matrix.jacobian.families[index], constants.families[index], layout.sizes[index]
-        rows, row_units, uniform = local[index], local_units[index], layout.graph.is_uniform(index)
+        rows, row_scales, uniform = local[index], local_scales[index], layout.graph.is_uniform(index)
         diagonal = added[index] if known.diagonal else None
         if not _folds(layout, index):
             reduced = known.reduced or reduce(derivatives, diagonal, typical[index], uniform, known.wide)
-            return factor_rows(reduced, rows, row_units)
-        weights: Array = 1 / jnp.maximum(rows, Tolerances(rows).folded_damping * row_units)[:, eq:]
+            return factor_rows(reduced, rows, row_scales)
+        weights: Array = 1 / jnp.maximum(rows, Tolerances(rows).folded_damping * row_scales)[:, eq:]
         derivatives, G = fold(derivatives, eq, weights)
-        rest = factor_rows(reduce(derivatives, diagonal, typical[index], uniform), rows[:, :eq], row_units[:, :eq])
+        rest = factor_rows(reduce(derivatives, diagonal, typical[index], uniform), rows[:, :eq], row_scales[:, :eq])
         return FoldedFactor(rest, G, weights)
 
     blocks = [local_factor(index) for index in range(len(layout.sizes))]
-    elimination = eliminate(layout.graph, blocks, CouplingRows(coupled, coupled_units, sizes=constants.sizes), coupling)
+    elimination = eliminate(
+        layout.graph, blocks, CouplingRows(coupled, coupled_scales, sizes=constants.sizes), coupling
+    )
     if (border := matrix.jacobian.border) is None:
         return Factors(elimination, None, bounds)
     mixed = jnp.zeros((layout.shared, layout.own), stiffness.dtype) if border.mixed is None else border.mixed
@@ -197,29 +199,29 @@ class KKTSystem(AbstractSystem):
         return self._halves(self.refined(join([force, target], fused=True)))
 
     def apply(self, u: Vector, transpose: bool) -> Vector:
-        (jacobian, active, compliance, units), (dx, dy) = self.matrix, self._halves(u)
+        (jacobian, active, W, scales), (dx, dy) = self.matrix, self._halves(u)
         rows, lower, upper = jacobian.layout.split(jnp.where(active, dy, 0))
         force = jacobian.hvp(dx) + jacobian.vjp(rows) - lower + upper
-        change = jacobian.layout.join(jacobian.jvp(dx), -dx, dx) - compliance * dy
-        return join([force, jnp.where(active, change, -units.compliance * dy)])
+        change = jacobian.layout.join(jacobian.jvp(dx), -dx, dx) - W * dy
+        return join([force, jnp.where(active, change, -scales.W * dy)])
 
     def approximate(self, rhs: Vector, transpose: bool) -> Vector:
         # The multiplier of a rigid bound is its huge stiffness times a difference, which must not be one of rounding.
         # So such a bound moves its variable directly. What that does to the rest is left to the next pass, if any.
-        (jacobian, active, compliance, units), (force, target) = self.matrix, self._halves(rhs)
-        layout, tight = jacobian.layout.seldom_run, Tolerances(rhs).negligible / self.matrix.curvature
-        rigid = active & (compliance < layout.join(jnp.zeros_like(layout.split(target)[0]), tight, tight))
+        (jacobian, active, W, scales), (force, target) = self.matrix, self._halves(rhs)
+        layout, tight = jacobian.layout.with_fusion, Tolerances(rhs).negligible / self.matrix.curvature
+        rigid = active & (layout.join(jnp.zeros_like(layout.split(target)[0]), tight, tight) > W)
         _, lower, upper = layout.split(jnp.where(rigid, target, 0))
         if self.elimination.coupling.truncated and any(layout.bounded):
             force, target = self._halves(rhs - self.apply(join([upper - lower, jnp.zeros_like(target)]), transpose))
         dx, dy = self.step(force, jnp.where(active & ~rigid, target, 0), transpose)
-        return join([dx + upper - lower, jnp.where(active, dy, -target / units.compliance)])
+        return join([dx + upper - lower, jnp.where(active, dy, -target / scales.W)])
 
     def scales(self) -> tuple[Vector, Vector]:
-        (jacobian, active, compliance, units), curvature = self.matrix, self.matrix.curvature
-        layout = jacobian.layout.seldom_run
-        typical = layout.join(layout.split(units.compliance)[0], 1 / curvature, 1 / curvature)
-        diagonal = jnp.where(active, typical + compliance, units.compliance)
+        (jacobian, active, W, scales), curvature = self.matrix, self.matrix.curvature
+        layout = jacobian.layout.with_fusion
+        typical = layout.join(layout.split(scales.W)[0], 1 / curvature, 1 / curvature)
+        diagonal = jnp.where(active, typical + W, scales.W)
         scale = rsqrt(join([curvature, diagonal], fused=True))
         return scale, scale
 

@@ -72,7 +72,7 @@ class Layout:
         bounded: whether any family has lower bounds, and upper bounds.
         runs: each family's cones, which are the last of its inequalities.
         places: where each family's blocks have the shared variables in their x.
-        seldom: whether joins and products should be quick to compile rather than to run, by fusing with what is around.
+        fused: whether joins and products should be quick to compile rather than to run, by fusing with what is around.
     """
 
     graph: Graph
@@ -80,11 +80,11 @@ class Layout:
     bounded: tuple[bool, bool]
     runs: tuple[tuple[Run, ...], ...]
     places: tuple[Shared, ...]
-    seldom: bool = False
+    fused: bool = False
 
     @property
-    def seldom_run(self) -> "Layout":
-        return replace(self, seldom=True)
+    def with_fusion(self) -> "Layout":
+        return replace(self, fused=True)
 
     @property
     def counts(self) -> list[int]:
@@ -186,7 +186,7 @@ class Layout:
 
     def rows(self, local: Sequence[Array], coupling: Array, spare: Any = 0) -> Rows:
         """The inverse of `families`, with this value in the rows of zeros."""
-        return join([*local, jnp.full(self.spare, spare, coupling.dtype), coupling], self.seldom)
+        return join([*local, jnp.full(self.spare, spare, coupling.dtype), coupling], self.fused)
 
     def multipliers(self, rows: Rows) -> list[tuple[Float[Array, "N m"], Float[Array, "#N r"]]]:
         """For each family, the entries of its local rows and of the coupling rows that its blocks touch."""
@@ -211,7 +211,7 @@ class Layout:
     def join(self, rows: Rows, lower: Primal, upper: Primal) -> Dual:
         """The inverse of `split`."""
         bounds = [bound for bound, present in zip((lower, upper), self.bounded, strict=True) if present]
-        return join([rows, *bounds], self.seldom)
+        return join([rows, *bounds], self.fused)
 
 
 class Border(NamedTuple):
@@ -245,7 +245,7 @@ class Jacobian(eqx.Module):
     def hvp(self, x: Primal) -> Primal:
         """The Hessian times x."""
         layout = self.layout
-        own = join([f.hvp(part, layout.seldom) for f, part in zip(self.families, layout.blocks(x), strict=True)])
+        own = join([f.hvp(part, layout.fused) for f, part in zip(self.families, layout.blocks(x), strict=True)])
         if self.border is None:
             return own
         (x, w), (mixed, corner, _) = jnp.split(x, [layout.own]), self.border
@@ -256,27 +256,29 @@ class Jacobian(eqx.Module):
 
     def jvp(self, x: Primal) -> Rows:
         """J x."""
-        pairs, seldom = list(zip(self.families, self.layout.blocks(x), strict=True)), self.layout.seldom
-        coupling = self.layout.graph.scatter([f.terms(part, seldom) for f, part in pairs])
-        rows = self.layout.rows([matvec(f.local, part, seldom) for f, part in pairs], coupling)
+        pairs, fused = list(zip(self.families, self.layout.blocks(x), strict=True)), self.layout.fused
+        coupling = self.layout.graph.scatter([f.terms(part, fused) for f, part in pairs])
+        rows = self.layout.rows([matvec(f.local, part, fused) for f, part in pairs], coupling)
         return rows if self.border is None else rows + einsum("kr,k->r", self.border.rows, x[self.layout.own :])
 
     def vjp(self, y: Rows) -> Primal:
         """J' y."""
         pairs = zip(self.families, self.layout.multipliers(y), strict=True)
-        own = [f.reaction(local, shares, self.layout.seldom) for f, (local, shares) in pairs]
+        own = [f.reaction(local, shares, self.layout.fused) for f, (local, shares) in pairs]
         if self.border is None:
             return join(own)
         return join([*own, self.border.reaction(self.layout, None, y)])
 
     def with_terms(self, product: Callable[["Jacobian", Array], Array], vector: Array) -> tuple[Array, Array]:
         """One of the products above, and the same of the magnitudes, which is the size of its terms."""
-        return product(self.map(lambda matrix: matrix), vector), product(self.map(jnp.abs), jnp.abs(vector))
+        return product(replace(self, layout=self.layout.with_fusion), vector), product(
+            self.map(jnp.abs), jnp.abs(vector)
+        )
 
     def map(self, function: Callable[[Array], Array]) -> "Jacobian":
         """With a function applied to every matrix, for the few products that measure sizes."""
         families = tuple(derivatives.map(function) for derivatives in self.families)
-        return Jacobian(families, self.layout.seldom_run, jax.tree.map(function, self.border))
+        return Jacobian(families, self.layout.with_fusion, jax.tree.map(function, self.border))
 
 
 def join(parts: Sequence[Array], fused: bool = False) -> Float[Array, " size"]:

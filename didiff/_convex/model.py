@@ -166,7 +166,7 @@ class ConvexModel(eqx.Module):
         """A quadratic model at x = 0 and y = 0, which needs no product."""
         if self.expansion is not None:
             return self.expansion[0]
-        layout, (lower, upper) = self.layout.seldom_run, self.box()
+        layout, (lower, upper) = self.layout.with_fusion, self.box()
         values = [family.at_origin(count) for family, count in zip(self.families, layout.counts, strict=True)]  # type: ignore[attr-defined]
         q, local, terms = (layout.graph.without_padding(parts) for parts in zip(*values, strict=True))
         c = layout.join(layout.rows(local, layout.graph.scatter(terms) - self.rhs), lower, -upper)

@@ -19,7 +19,7 @@ from .model import ConvexModel, Point
 from .pairs import Pair
 from .pinned import with_bounds_shifted
 from .program import Program
-from .scaling import Units
+from .scaling import Scales
 
 
 class ConvexOptimum(AbstractOptimum):
@@ -35,7 +35,7 @@ class ConvexOptimum(AbstractOptimum):
 
     program: Program
     jacobian: Jacobian
-    units: Units
+    scales: Scales
     active: Mask
     gap: Dual
     factors: PyTree
@@ -64,16 +64,16 @@ class ConvexOptimum(AbstractOptimum):
         at = model.evaluate(Point(x, frames.restored_multipliers(jnp.where(held, y, curving.free))))
         if not self.program.is_quadratic and any(model.layout.bounded):
             exact = self.active & (self.gap == 0) & ~cones.in_curved
-            c = with_bounds_shifted(at.c, Point(x, y), self.jacobian, exact, cones.interior(), self.units)
+            c = with_bounds_shifted(at.c, Point(x, y), self.jacobian, exact, cones.interior(), self.scales)
             at = at._replace(c=c)
         slackness = frames.slacks(jnp.where(self.active, at.c, 0) if cones.curved else at.c) + curving.held
-        released = frames.units(self.units).compliance * (curving.free - y)
+        released = frames.scales(self.scales).W * (curving.free - y)
         return join([at.stationarity, jnp.where(held, slackness, released)])
 
     def system(self, coupling: AbstractCoupling | None) -> KKTSystem:
         divisor = self._divisor(self._halves(self.u).y)
-        compliance = jnp.where(self.active, self.gap / divisor / divisor, 0)
-        matrix = Matrix.of(self.program.frames, self.jacobian, self.active, compliance, self.units)
+        W = jnp.where(self.active, self.gap / divisor / divisor, 0)
+        matrix = Matrix.of(self.program.frames, self.jacobian, self.active, W, self.scales)
         elimination, border, _ = restored(self.factors, (matrix.jacobian, self.constants))
         elimination = elimination if coupling is None else elimination.through(coupling)
         # Since the factoring, a fixed variable's multiplier may have gone to its other bound, and its stiffness too.

@@ -9,7 +9,7 @@ from .layout import Dual
 
 
 class Pair(NamedTuple):
-    """Slacks and multipliers, or changes of them, or their units."""
+    """Slacks and multipliers, or changes of them, or their scales."""
 
     s: Dual
     y: Dual

@@ -11,12 +11,12 @@ from jax import lax
 from .._tolerances import Tolerances
 from .layout import Dual, Jacobian, Mask
 from .model import Point
-from .scaling import Units
+from .scaling import Scales
 
 SHARPNESS = 4  # A bound's part in the shift goes with its multiplier to minus this power.
 
 
-def with_bounds_shifted(c: Dual, point: Point, jacobian: Jacobian, held: Mask, signed: Mask, units: Units) -> Dual:
+def with_bounds_shifted(c: Dual, point: Point, jacobian: Jacobian, held: Mask, signed: Mask, scales: Scales) -> Dual:
     """The constraints, with the same values at the solution and the same slopes in x.
 
     `held` are the plain ones that hold with equality, and `signed` the inequalities, so that a fixed variable stays.
@@ -26,14 +26,14 @@ def with_bounds_shifted(c: Dual, point: Point, jacobian: Jacobian, held: Mask, s
     (rows, low, high), (values, below, above) = layout.split(held), layout.split(jnp.where(held, c, 0))
 
     # How far a force moves each row. A variable that an entropy keeps a hair off its bound is as good as on it.
-    yielding = squares.jvp(jnp.where(low | high, 0, 1 / jnp.maximum(jacobian.curvature, units.curvature)))
-    pinned = rows & (yielding <= small.data_noise * layout.split(units.compliance)[0])
+    yielding = squares.jvp(jnp.where(low | high, 0, 1 / jnp.maximum(jacobian.curvature, scales.curvature)))
+    pinned = rows & (yielding <= small.data_noise * layout.split(scales.W)[0])
     miss = values + jacobian.jvp(jnp.where(low | high, below - above, x - point.x))  # with x following its bounds
 
     # The least shift in a weighted norm. A variable in several such rows takes the mean of what they ask for.
     count = jacobian.map(lambda matrix: (matrix != 0).astype(c.dtype)).vjp(pinned.astype(c.dtype))
-    pressure = jnp.maximum(jnp.add(*layout.split(jnp.abs(y) / units.y)[1:]), small.touching)
-    weights = units.x**2 / pressure**SHARPNESS
+    pressure = jnp.maximum(jnp.add(*layout.split(jnp.abs(y) / scales.y)[1:]), small.touching)
+    weights = scales.x**2 / pressure**SHARPNESS
     movable = jnp.logical_or(*layout.split(held & signed)[1:]) & (count > 0) & jnp.isfinite(weights)
     weights = jnp.where(movable, weights, 0)
     norms = squares.jvp(weights)

@@ -1,4 +1,4 @@
-"""What is worked out once about a convex problem: the kind of each constraint, a start, units, and faulty data."""
+"""What is worked out once about a convex problem: the kind of each constraint, a start, scales, and faulty data."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from .kkt import Constants, constant_factors
 from .layout import Dual, Jacobian, Layout, Mask, Primal
 from .model import ConvexModel, Point
 from .program import Program
-from .scaling import Equilibration, Objective, Units, fitted_to_data
+from .scaling import Equilibration, Objective, Scales, fitted_to_data
 from .start import gentle_start
 
 FIRST_REACH = 10  # times 1 + |x|: how far the first step may go along a linear tail
@@ -37,7 +37,7 @@ class Presolved(eqx.Module):
     start: Primal
     c: Dual
     jacobian: Jacobian
-    units: Units
+    scales: Scales
     counts: tuple[Array, Primal]
     proximal: Primal | None
     constants: Constants
@@ -46,7 +46,7 @@ class Presolved(eqx.Module):
 
 def presolve(problem: Lowered) -> Presolved:
     model = ConvexModel.of(problem).expanded()
-    layout, graph, (lower, upper) = model.layout.seldom_run, problem.graph, model.box()
+    layout, graph, (lower, upper) = model.layout.with_fusion, problem.graph, model.box()
     fixed, crossed = compare_bounds(lower, upper)
     never, small = jnp.zeros_like(fixed), Tolerances(lower)
     # The lower bound of a fixed variable is an equality, and its upper bound does not count.
@@ -77,31 +77,31 @@ def presolve(problem: Lowered) -> Presolved:
     distances = jnp.where(x == 0, jnp.minimum(objective.slope / objective.curvature, objective.largest), jnp.abs(x))
     distances = jnp.where(objective.curvature > 0, distances, jnp.abs(x))
     to_rows, missed = jnp.where(empty, 0, c), jnp.where(empty, 0, cones.plain.violation(c))
-    units = scaling.units(
+    scales = scaling.scales(
         objective, lambda u: fitted_to_data(u, objective, distances, to_rows, missed, graph), objective.gain(graph)
     )
 
     # A NaN or an infinity in a matrix spoils the count of its nonzeros, or a product.
     spoilt = ~jnp.isfinite(at.gradient + scaling.in_column + scaling.magnitudes.hvp(jnp.ones_like(x)))
     hopeless = (at.c == jnp.inf) | (absent & empty & (unmet > small.data_noise))
-    crossed, spoilt, undefined, hopeless = graph.reduce([crossed, spoilt, undefined, hopeless], seldom=True)
-    constants = constant_factors(model, jacobian, units)
+    crossed, spoilt, undefined, hopeless = graph.reduce([crossed, spoilt, undefined, hopeless], fused=True)
+    constants = constant_factors(model, jacobian, scales)
     fault = first_status(
         (crossed > 0, Status.infeasible),
         (
             ((spoilt > 0) | (undefined > 0)) | ~(jnp.isfinite(problem.smoothing) & (problem.smoothing >= 0)),
             Status.non_finite,
         ),
-        (is_concave(jacobian, curvature_noise(model, at.gradient, units), constants), Status.not_convex),
+        (is_concave(jacobian, curvature_noise(model, at.gradient, scales), constants), Status.not_convex),
         (hopeless > 0, Status.infeasible),
         otherwise=Status.solved,
     )
-    program = Program(model, cones.measured_in(units.pair, c), problem.smoothing)
+    program = Program(model, cones.measured_in(scales.pair, c), problem.smoothing)
     if layout.has_cones:
-        c_units, y_units = program.cones.with_constant_rows(units.pair)
-        units = units._replace(c=c_units, y=y_units)
+        c_scales, y_scales = program.cones.with_constant_rows(scales.pair)
+        scales = scales._replace(c=c_scales, y=y_scales)
     x = jnp.where(fixed, lower, x)  # A rigid bound that had to move would lose its multiplier to rounding.
-    return Presolved(program, x, c, jacobian, units, (scaling.in_row, scaling.in_column), proximal, constants, fault)
+    return Presolved(program, x, c, jacobian, scales, (scaling.in_row, scaling.in_column), proximal, constants, fault)
 
 
 def compare_bounds(lower: Array, upper: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:

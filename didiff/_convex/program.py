@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._problem.graph import Graph
 from .cones import Cones
 from .frames import Frames
+from .functions import Smooth
 from .layout import Dual, Jacobian, Layout, Primal
 from .model import ConvexModel, Evaluation, Point
 
@@ -30,6 +31,7 @@ class Program(eqx.Module):
     model: ConvexModel
     cones: Cones
     smoothing: Float[Array, ""]
+    dropped: Bool[Array, ""] | None = None
 
     @property
     def layout(self) -> Layout:
@@ -58,14 +60,16 @@ class Program(eqx.Module):
         return self.cones.per_degree(jnp.full(self.cones.members.shape, self.mu)) if self.cones.curved else self.mu
 
     def without_objective(self, dropped: Bool[Array, ""]) -> "Program":
-        """If `dropped`, the problem of finding a feasible point."""
-        return replace(
-            self, model=replace(self.model, families=tuple(f.without_objective(dropped) for f in self.model.families))
-        )
+        """If `dropped`, the search for a feasible point. A constant Hessian stays, as a proximal term."""
+        families = tuple(replace(f, dropped=dropped) if isinstance(f, Smooth) else f for f in self.model.families)
+        return replace(self, model=replace(self.model, families=families), dropped=dropped)
 
-    def evaluate(self, point: Point, without_objective: Array | bool = False) -> Linearisation:
+    def costs(self, x: Primal) -> Float[Array, " blocks"]:
+        return self._unless_dropped(self.model.costs(x))
+
+    def evaluate(self, point: Point) -> Linearisation:
         at = self.model.evaluate(point)
-        return self._linearised(point, at._replace(gradient=jnp.where(without_objective, 0, at.gradient)))
+        return self._linearised(point, at._replace(gradient=self._unless_dropped(at.gradient)))
 
     def at_origin(self) -> Linearisation:
         """A quadratic problem at x = 0 and y = 0."""
@@ -75,3 +79,6 @@ class Program(eqx.Module):
     def _linearised(self, point: Point, at: Evaluation) -> Linearisation:
         c = jnp.where(self.cones.members, at.c, 0)
         return Linearisation(point, at.gradient, at.stationarity, c, self.model.jacobian(point))
+
+    def _unless_dropped(self, terms: Array) -> Array:
+        return terms if self.dropped is None else jnp.where(self.dropped, 0, terms)

@@ -1,7 +1,7 @@
 """Typical sizes of the variables, the constraints and the objective.
 
 A Newton step is the same in any units. The start, the regularisation and the measures of progress are not, so they are
-taken in these, and the user's matrices never need to be rescaled. No unit grows with the slack of a constraint.
+taken in these, and the user's matrices never need to be rescaled. No scale grows with the slack of a constraint.
 """
 
 import math
@@ -20,13 +20,13 @@ from .pairs import Pair
 
 SWEEPS = 3
 LONG = 10  # a row with more terms than this weighs more than one constraint
-EXCESS = 10  # the most that its rows may raise a variable's unit above what the objective asks for
-SPREAD = 1e-5  # a slope this far below the mean may be tiny by chance, and says no more about the first units
-NEARBY = 1e3  # a slack of more units than this says nothing about the size of the solution
-SHRINK = 1e-2  # the most that a unit may shrink in one fit, which keeps it above zero where x is zero
+EXCESS = 10  # the most that its rows may raise a variable's scale above what the objective asks for
+SPREAD = 1e-5  # a slope this far below the mean may be tiny by chance, and says no more about the first scales
+NEARBY = 1e3  # a slack of more than this times its scale says nothing about the size of the solution
+SHRINK = 1e-2  # the most that a scale may shrink in one fit, which keeps it above zero where x is zero
 
 
-class Units(NamedTuple):
+class Scales(NamedTuple):
     """Typical sizes of x, of the terms of the Lagrangian's gradient, of c, and of y.
 
     Attributes:
@@ -42,7 +42,7 @@ class Units(NamedTuple):
     f: Float[Array, ""]
 
     @classmethod
-    def of(cls, x: Primal, c: Dual, weight: Dual, f: Array, layout: Layout) -> "Units":
+    def of(cls, x: Primal, c: Dual, weight: Dual, f: Array, layout: Layout) -> "Scales":
         """With the sizes of the gradient and of y at which each variable and constraint is worth the same."""
         return cls(x, layout.scaled_where_shared(f / x, layout.sharers), c, f * weight / c, weight, f)
 
@@ -55,13 +55,13 @@ class Units(NamedTuple):
         return self.gradient / self.x
 
     @property
-    def compliance(self) -> Dual:
+    def W(self) -> Dual:
         """Of a slack over its multiplier."""
         return self.c / self.y
 
 
 class Sizes(NamedTuple):
-    """The units of x, of c and of the objective, from which the first `Units` follow."""
+    """The scales of x, of c and of the objective, from which the first `Scales` follow."""
 
     x: Primal
     c: Dual
@@ -90,7 +90,7 @@ class Objective(NamedTuple):
 
     def gain(self, graph: Graph) -> Array:
         """What a Newton step in one variable would gain, in geometric mean. Near a solution it is noise."""
-        logs, count = graph.reduce(_logarithm(self.slope**2 / self.curvature), seldom=True)
+        logs, count = graph.reduce(_logarithm(self.slope**2 / self.curvature), fused=True)
         return jnp.exp(logs / jnp.maximum(count, 1))
 
     def steepness(self, f: Array | float) -> Primal:
@@ -122,71 +122,71 @@ class Equilibration(NamedTuple):
         root = jnp.sqrt(jnp.maximum(self.in_row / LONG, 1))
         return root * jnp.sqrt(root)  # The power 3/4, which is slow to take directly.
 
-    def swept(self, units: Sizes, objective: Objective) -> Sizes:
+    def swept(self, scales: Sizes, objective: Objective) -> Sizes:
         """One step of Sinkhorn's scaling, toward equal terms in each row. The objective caps the columns."""
-        layout, terms_per_unit = self.magnitudes.layout, jnp.sqrt(self.in_row / self.weight)
-        shares = self.magnitudes.vjp(jnp.where(self.used, terms_per_unit / layout.split(units.c)[0], 0))
+        layout, terms_per_scale = self.magnitudes.layout, jnp.sqrt(self.in_row / self.weight)
+        shares = self.magnitudes.vjp(jnp.where(self.used, terms_per_scale / layout.split(scales.c)[0], 0))
         by_rows = jnp.where(shares > 0, self.in_column / shares, jnp.inf)
         # f is a mean over all variables, so where few have a cost, each of these stands for more than f.
-        by_objective = 1 / objective.steepness(units.f / jnp.where(objective.priced > 0, objective.priced, 1))
+        by_objective = 1 / objective.steepness(scales.f / jnp.where(objective.priced > 0, objective.priced, 1))
         columns = jnp.where(shares > 0, jnp.minimum(by_rows, EXCESS * by_objective), by_objective)
-        columns = jnp.where(jnp.isfinite(columns) & (columns > 0), columns, units.x)
+        columns = jnp.where(jnp.isfinite(columns) & (columns > 0), columns, scales.x)
         capped = jnp.minimum(columns, objective.largest)
-        rows, columns = self.magnitudes.jvp(capped) / terms_per_unit, jnp.where(capped > 0, capped, columns)
-        rows = replace(layout, seldom=False).join(jnp.where(rows > 0, rows, 1), columns, columns)
-        return units._replace(x=columns, c=rows)
+        rows, columns = self.magnitudes.jvp(capped) / terms_per_scale, jnp.where(capped > 0, capped, columns)
+        rows = replace(layout, fused=False).join(jnp.where(rows > 0, rows, 1), columns, columns)
+        return scales._replace(x=columns, c=rows)
 
-    def units(self, objective: Objective, fit: Callable[[Sizes], Sizes], guess: Array | float = 1.0) -> Units:
-        """Units from a guess of f. Scaling leaves their overall size open, so `fit` sets that after each sweep."""
+    def scales(self, objective: Objective, fit: Callable[[Sizes], Sizes], guess: Array | float = 1.0) -> Scales:
+        """Scales from a guess of f. Scaling leaves their overall size open, so `fit` sets that after each sweep."""
         layout, steepness = self.magnitudes.layout, objective.steepness(guess)
-        (mean,) = layout.graph.reduce([steepness / (len(steepness) * layout.graph.devices)], seldom=True)
+        (mean,) = layout.graph.reduce([steepness / (len(steepness) * layout.graph.devices)], fused=True)
         columns = 1 / jnp.where(steepness > 0, steepness + SPREAD * mean, jnp.where(mean > 0, mean, 1))
         ones, one = jnp.ones_like(columns), jnp.ones_like(mean)
         weight = layout.join(self.weight, *[layout.scaled_where_shared(ones, layout.sharers)] * 2)
 
-        def sweep(index: Array, units: Sizes) -> Sizes:
-            # No row has a unit yet in the first sweep, which therefore keeps the columns.
+        def sweep(index: Array, scales: Sizes) -> Sizes:
+            # No row has a scale yet in the first sweep, which therefore keeps the columns.
             slope, curvature = (jnp.where(index > 0, part, 0) for part in (objective.slope, objective.curvature))
-            return fit(self.swept(units, objective._replace(slope=slope, curvature=curvature)))
+            return fit(self.swept(scales, objective._replace(slope=slope, curvature=curvature)))
 
         rows = jnp.full_like(weight, jnp.inf)
-        units = lax.fori_loop(0, SWEEPS, sweep, Sizes(columns, rows, one))
-        f = units.f
+        scales = lax.fori_loop(0, SWEEPS, sweep, Sizes(columns, rows, one))
+        f = scales.f
         if layout.shared:  # The sweeps took one block's part in a shared variable's cost. The whole of it counts in f.
-            energies = layout.scaled_where_shared(jnp.add(*_energies(units, objective)), layout.sharers)
+            energies = layout.scaled_where_shared(jnp.add(*_energies(scales, objective)), layout.sharers)
             f = jnp.fmax(f, layout.graph.mean(layout.variables_once(energies)))
-        return Units.of(units.x, units.c, weight, f, layout)
+        return Scales.of(scales.x, scales.c, weight, f, layout)
 
 
-def fitted_to_point(units: Sizes, objective: Objective, x: Primal, graph: Graph) -> Sizes:
+def fitted_to_point(scales: Sizes, objective: Objective, x: Primal, graph: Graph) -> Sizes:
     """The same proportions, at the overall size of a point."""
-    totals = graph.reduce([jnp.abs(x) / units.x, *_energies(units, objective)])
+    totals = graph.reduce([jnp.abs(x) / scales.x, *_energies(scales, objective)])
     size, *energies = (total / (len(x) * graph.devices) for total in totals)
-    return _resized(units, jnp.maximum(size, SHRINK), *energies)
+    return _resized(scales, jnp.maximum(size, SHRINK), *energies)
 
 
-def fitted_to_data(units: Sizes, objective: Objective, distances: Primal, c: Dual, unmet: Dual, graph: Graph) -> Sizes:
+def fitted_to_data(scales: Sizes, objective: Objective, distances: Primal, c: Dual, unmet: Dual, graph: Graph) -> Sizes:
     """The same proportions, at the geometric mean of some distances that x may have to go, and of those to constraints.
 
     Many tiny ones must not hide that some constraints are far from being met.
     """
-    telling = ((unmet > 0) | (-c < NEARBY * units.c)) & (jnp.abs(c) > Tolerances(c).data_noise)
-    to_rows = jnp.where(telling, jnp.abs(c) / units.c, 0)
-    sums = [*_logarithm(to_rows), unmet / units.c, *_logarithm(distances / units.x), *_energies(units, objective)]
+    telling = ((unmet > 0) | (-c < NEARBY * scales.c)) & (jnp.abs(c) > Tolerances(c).data_noise)
+    to_rows = jnp.where(telling, jnp.abs(c) / scales.c, 0)
+    sums = [*_logarithm(to_rows), unmet / scales.c, *_logarithm(distances / scales.x), *_energies(scales, objective)]
     logs, count, far, more_logs, more, *energies = graph.reduce(sums)
     size = jnp.maximum(jnp.exp((logs + more_logs) / jnp.maximum(count + more, 1)), far / jnp.maximum(count, 1))
-    return _resized(units, size, *(energy / (len(distances) * graph.devices) for energy in energies))
+    return _resized(scales, size, *(energy / (len(distances) * graph.devices) for energy in energies))
 
 
-def _energies(units: Sizes, objective: Objective) -> list[Primal]:
-    return [objective.slope * units.x, objective.curvature * units.x * units.x]
+def _energies(scales: Sizes, objective: Objective) -> list[Primal]:
+    return [objective.slope * scales.x, objective.curvature * scales.x * scales.x]
 
 
-def _resized(units: Sizes, factor: Array, linear: Array, quadratic: Array) -> Sizes:
+def _resized(scales: Sizes, factor: Array, linear: Array, quadratic: Array) -> Sizes:
     f = factor * (linear + factor * quadratic)
     usable = jnp.isfinite(f + factor)
     factor = jnp.where(usable, factor, 1)
-    return units._replace(x=factor * units.x, c=factor * units.c, f=jnp.where(usable & (f > 0), f, units.f))
+    return scales._replace(x=factor * scales.x, c=factor * scales.c, f=jnp.where(usable & (f > 0), f, scales.f))
 
 
 def _logarithm(array: Array) -> tuple[Array, Array]:

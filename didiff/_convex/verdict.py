@@ -55,7 +55,7 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
 
     In a batch, an element whose errors are not `wanted` does not make the others wait for its floors.
     """
-    layout, magnitudes, (x, y) = program.layout.seldom_run, at.jacobian.map(jnp.abs), at.point
+    layout, magnitudes, (x, y) = program.layout.with_fusion, at.jacobian.map(jnp.abs), at.point
     size = jnp.abs(x)
     row_terms = layout.join(magnitudes.jvp(size), size, size) + jnp.abs(at.c)
     if program.is_quadratic:  # The constant is a term too (Oettli and Prager, 1964).
@@ -70,14 +70,14 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
     own_terms = slope_terms + jnp.abs(bend)
     cones = program.cones if program.is_quadratic else program.cones.without(is_constant(at))
 
-    def beside(floors: Floors, seldom: bool = True) -> Errors:
+    def beside(floors: Floors, fused: bool = True) -> Errors:
         misses = cones.misses(Pair(-at.c, y), program.mu, Pair(row_terms + floors.c, floors.y))
         residual = jnp.abs(at.stationarity)
         imbalance = jnp.where(jnp.isfinite(force_terms), relative(residual, force_terms + floors.stationarity), jnp.inf)
         hidden = Tolerances(tol).eps * reaction_terms  # by huge multipliers of dependent rows, which cancel
         sums = [misses.gap, (residual + hidden) * size, own_terms * size, bend_terms * size]
         maxima = [misses.feasibility, misses.complementarity, imbalance]
-        gap, dual_gap, work, bending, primal, complementarity, dual = program.graph.reduce(sums, maxima, seldom)
+        gap, dual_gap, work, bending, primal, complementarity, dual = program.graph.reduce(sums, maxima, fused)
         # Far enough along a valley, a Hessian that is singular but for rounding balances any slope.
         resolved = Tolerances(tol).eps * bending <= LOST * (work + floors.f) if program.is_quadratic else True
         gap = jnp.where(jnp.isfinite(work) & resolved, relative(gap + dual_gap, work + floors.f), jnp.inf)
@@ -87,7 +87,7 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
     # unless there are cones, whose test takes more.
     zero = jnp.zeros_like(tol)
     unknown = Errors(*[jnp.full_like(tol, jnp.inf)] * 4)
-    strict = unknown if cones.curved else beside(Floors(zero, zero, zero, zero), seldom=False)
+    strict = unknown if cones.curved else beside(Floors(zero, zero, zero, zero), fused=False)
     found = when(
         wanted & ~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms, origin, tol)), strict
     )
@@ -120,8 +120,8 @@ def _secants(program: Program, at: Linearisation) -> tuple[Evaluation | None, Pr
 
 def _multiplier_terms(cone: Curved, y: Array, row_terms: Array) -> Array:
     """A cone's multiplier is known only as a whole, so a small entry has the rounding error of the large ones."""
-    unit = cone.group.geometry.units(row_terms)
-    return jnp.minimum(largest(y * unit) / unit, largest(y))
+    scale = cone.group.geometry.scales(row_terms)
+    return jnp.minimum(largest(y * scale) / scale, largest(y))
 
 
 def _is_binding(cone: Curved, y: Array) -> Array:
@@ -129,8 +129,8 @@ def _is_binding(cone: Curved, y: Array) -> Array:
 
 
 def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evaluation | None, tol: Array) -> Floors:
-    """A small share of the units that the objective and the active rows have at this point."""
-    layout, graph, x, small = program.layout.seldom_run, program.graph, at.point.x, Tolerances(tol)
+    """A small share of the scales that the objective and the active rows have at this point."""
+    layout, graph, x, small = program.layout.with_fusion, program.graph, at.point.x, Tolerances(tol)
     origin = origin or program.model.at_origin()
     active = program.cones.members & (~program.cones.interior() | (-at.c <= BINDING * row_terms))
     active = program.cones.overlaid(active, _is_binding, at.point.y)
@@ -140,23 +140,23 @@ def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evalua
         Objective.of(layout, at.gradient, at.jacobian.curvature, *box),
         Equilibration.of(at.jacobian, active, x),
     )
-    units = scaling.units(objective, lambda units: fitted_to_point(units, objective, x, graph))
+    scales = scaling.scales(objective, lambda scales: fitted_to_point(scales, objective, x, graph))
 
-    def floor(unit: Array, constant: Array) -> Array:
+    def floor(scale: Array, constant: Array) -> Array:
         """An equation's own constant term must never be lost in its floor, however large other variables are."""
         own = jnp.where(jnp.abs(constant) > small.data_noise, jnp.abs(constant) / jnp.sqrt(tol), jnp.inf)
-        return jnp.fmin(small.vanishing * unit, own)
+        return jnp.fmin(small.vanishing * scale, own)
 
     # A variable that is tied to no other gets no rounding error from them.
-    neighbours = at.jacobian.map(jnp.abs).hvp(units.x) > (1 + small.rounding) * objective.curvature * units.x
+    neighbours = at.jacobian.map(jnp.abs).hvp(scales.x) > (1 + small.rounding) * objective.curvature * scales.x
     tied = (scaling.in_column > 0) | neighbours | (x == 0) | (program.smoothing > 0)
-    force = jnp.where(tied, floor(units.gradient, origin.gradient), 0)
+    force = jnp.where(tied, floor(scales.gradient, origin.gradient), 0)
     # Curvature may be huge across a valley. If the objective has a slope of its own, that is the scale of the gap.
-    slope = graph.dot(jnp.abs(origin.gradient), units.x)
-    f = small.vanishing * jnp.where(slope > 0, jnp.fmin(slope, units.f), units.f)
+    slope = graph.dot(jnp.abs(origin.gradient), scales.x)
+    f = small.vanishing * jnp.where(slope > 0, jnp.fmin(slope, scales.f), scales.f)
     if not program.is_quadratic:  # Terms that cancel inside the gradient show in the value of the objective.
         costs = jnp.abs(program.model.costs(x))
-        reach = layout.spread(join([costs, graph.total(costs) * layout.sharers]) if layout.shared else costs)
-        force += small.vanishing * jnp.sqrt(reach) * jnp.sqrt(objective.curvature)
+        value = layout.spread(join([costs, graph.total(costs) * layout.sharers]) if layout.shared else costs)
+        force += small.vanishing * jnp.sqrt(value) * jnp.sqrt(objective.curvature)
         f += small.vanishing * graph.total(costs)
-    return Floors(floor(units.c, origin.c), units.y, force, f)
+    return Floors(floor(scales.c, origin.c), scales.y, force, f)

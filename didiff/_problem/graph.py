@@ -248,15 +248,15 @@ class Graph:
     def max(self, values: Array) -> Array:
         """The largest entry on all devices, at least zero, with NaN counted as infinite."""
         # XLA would split a lone maximum into four kernels.
-        size, largest = sums_and_maxima([jnp.abs(values)], [values], seldom=True)
+        size, largest = sums_and_maxima([jnp.abs(values)], [values], fused=True)
         return self.largest(infinite_where_nan(size, largest))
 
-    def reduce(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), seldom: bool = False) -> list[Array]:
+    def reduce(self, sums: Sequence[Array] = (), maxima: Sequence[Array] = (), fused: bool = False) -> list[Array]:
         """The `total` of some vectors and then the `max` of others, in one exchange. Flags count as zero or one.
 
         Separate calls would each need kernels of their own, and every kernel adds to the time to compile.
         """
-        results, count = sums_and_maxima(list(sums), list(maxima), seldom), len(sums)
+        results, count = sums_and_maxima(list(sums), list(maxima), fused), len(sums)
         if self.axis is None:
             return results
         everyone = self.everyones(jnp.stack(results))

@@ -18,11 +18,11 @@ FEW_DEVICES = 8  # up to which each sends its value straight to every other
 SHORT_MESSAGE = 2**11  # entries, up to which each of these few gets them all and adds them itself
 
 
-@partial(jax.jit, inline=True, static_argnames="seldom")  # so that it is traced once for each shape
-def sums_and_maxima(sums: list[Array], maxima: list[Array], seldom: bool = False) -> list[Array]:
+@partial(jax.jit, inline=True, static_argnames="fused")  # so that it is traced once for each shape
+def sums_and_maxima(sums: list[Array], maxima: list[Array], fused: bool = False) -> list[Array]:
     """The sums of some vectors, and then the maxima of others: at least zero, with NaN counted as infinite.
 
-    Vectors of one length share their kernels. What is `seldom` run has fewer of these, and slower ones.
+    Vectors of one length share their kernels. If `fused` there are fewer of these, and slower ones.
     """
     vectors = [*sums, *maxima]
     results: dict[int, Array] = {}
@@ -31,7 +31,7 @@ def sums_and_maxima(sums: list[Array], maxima: list[Array], seldom: bool = False
     for length in dict.fromkeys(map(len, vectors)):
         places = [place for place, vector in enumerate(vectors) if len(vector) == length]
         operations = [lax.add if place < len(sums) else lax.max for place in places]
-        reduce = _running if seldom or length < WORTH_FOLDING else _folded
+        reduce = _running if fused or length < WORTH_FOLDING else _folded
         results.update(zip(places, reduce(operations, [vectors[place].astype(dtype) for place in places]), strict=True))
     # XLA drops the start of a reduction over one entry.
     largest = (lax.max(results[place], np.zeros((), dtype)) for place in range(len(sums), len(vectors)))

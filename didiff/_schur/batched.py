@@ -20,22 +20,22 @@ PORTION = 2**18  # bytes, so that matrices and their factors fit the cache of on
 STAGED = 32  # above this size the first two thirds of the rows are built apart, on less than half of the matrix
 
 
-def matvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N n"], seldom: bool = False) -> Float[Array, "#N m"]:
-    """Each block's matrix times its vector. If it is `seldom` run, it joins the kernel around it, and so is slower."""
-    return _contract(matrix, vector, "mn", seldom)
+def matvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N n"], fused: bool = False) -> Float[Array, "#N m"]:
+    """Each block's matrix times its vector. If `fused`, it joins the kernel around it, and so is slower."""
+    return _contract(matrix, vector, "mn", fused)
 
 
-def rmatvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N m"], seldom: bool = False) -> Float[Array, "#N n"]:
+def rmatvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N m"], fused: bool = False) -> Float[Array, "#N n"]:
     """Each block's transposed matrix times its vector."""
-    return _contract(matrix, vector, "nm", seldom)
+    return _contract(matrix, vector, "nm", fused)
 
 
-def _contract(matrix: Array, vector: Array, axes: str, seldom: bool) -> Array:
+def _contract(matrix: Array, vector: Array, axes: str, fused: bool) -> Array:
     if not matrix.size:
         return jnp.zeros((max(len(matrix), len(vector)), matrix.shape[1 + axes.index("m")]), vector.dtype)
     if len(matrix) == 1:
         return einsum(f"{axes},bn->bm", matrix[0], vector)
-    if seldom or matrix.shape[1] * matrix.shape[2] <= TINY_MATRIX:
+    if fused or matrix.shape[1] * matrix.shape[2] <= TINY_MATRIX:
         return jnp.sum((matrix if axes == "mn" else matrix.mT) * vector[:, None, :], axis=2)
     return einsum(f"b{axes},bn->bm", matrix, jnp.broadcast_to(vector, (len(matrix), vector.shape[1])))
 

@@ -1,11 +1,11 @@
 """The local factor of convex blocks, in which bounds, slacks and a diagonal Hessian never enter a dense matrix.
 
-A block's Jacobian, with local rows J of compliance D and coupling rows C, is
+A block's Jacobian, with local rows J of scaling W and coupling rows C, is
 
     K = [ M   J' ]      M = Hessian + diag(stiffness of the bounds)
-        [ J  -D  ]
+        [ J  -W  ]
 
-The variables go first, through M^-1 = V'V. The local rows follow, through (J M^-1 J' + D)^-1 = U'U. With
+The variables go first, through M^-1 = V'V. The local rows follow, through (J M^-1 J' + W)^-1 = U'U. With
 Z = U J M^-1 C', the block adds C M^-1 C' - Z'Z to the coupling matrix. A block with many more inequalities than
 variables folds them into M instead.
 """
@@ -138,10 +138,10 @@ class ConvexFactor(AbstractLocalFactor):
         return root * left if root.ndim == 2 else rmatvec(root, left), multipliers
 
 
-def factor_rows(reduced: Reduced, compliance: Float[Array, "N m"], typical: Float[Array, "N m"]) -> ConvexFactor:
+def factor_rows(reduced: Reduced, W: Float[Array, "N m"], typical: Float[Array, "N m"]) -> ConvexFactor:
     """Eliminate the local rows. `typical` is a size of the diagonal of J M^-1 J' for rows that have none."""
-    noise = Tolerances(compliance).pivot_noise * (diagonal(reduced.JJ) + typical)
-    U = inverse_root(reduced.JJ, noise / 2, compliance + noise)
+    noise = Tolerances(W).pivot_noise * (diagonal(reduced.JJ) + typical)
+    U = inverse_root(reduced.JJ, noise / 2, W + noise)
     return ConvexFactor(reduced, U, inner(reduced.CJ, U))
 
 

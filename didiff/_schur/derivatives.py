@@ -45,18 +45,18 @@ class Derivatives(eqx.Module):
         """With a function applied to all blocks' matrices alike."""
         return Derivatives(function(self.hessian), function(self.local), function(self.coupling), self.tiled)
 
-    def hvp(self, x: Float[Array, "N n"], seldom: bool = False) -> Float[Array, "N n"]:
+    def hvp(self, x: Float[Array, "N n"], fused: bool = False) -> Float[Array, "N n"]:
         """The Hessian times x."""
-        return self.hessian * x if self.hessian.ndim == 2 else matvec(self.hessian, x, seldom)
+        return self.hessian * x if self.hessian.ndim == 2 else matvec(self.hessian, x, fused)
 
-    def terms(self, x: Float[Array, "N n"], seldom: bool = False) -> Float[Array, "N r"]:
+    def terms(self, x: Float[Array, "N n"], fused: bool = False) -> Float[Array, "N r"]:
         """The coupling Jacobian times x."""
-        return once_if(None if seldom else self.tiled, lambda C: matvec(C, x, seldom), self.coupling)
+        return once_if(None if fused else self.tiled, lambda C: matvec(C, x, fused), self.coupling)
 
-    def reaction(self, y: Float[Array, "N m"], shares: Float[Array, "#N r"], seldom: bool = False) -> Array:
+    def reaction(self, y: Float[Array, "N m"], shares: Float[Array, "#N r"], fused: bool = False) -> Array:
         """The transposed Jacobians times the multipliers of the local and of the coupling rows."""
-        coupled = once_if(None if seldom else self.tiled, lambda C: rmatvec(C, shares, seldom), self.coupling)
-        return rmatvec(self.local, y, seldom) + coupled
+        coupled = once_if(None if fused else self.tiled, lambda C: rmatvec(C, shares, fused), self.coupling)
+        return rmatvec(self.local, y, fused) + coupled
 
 
 def once_if(tiled: Tiled, product: Callable[[Array], Array], matrices: Float[Array, "#N r n"]) -> Array:

@@ -21,7 +21,7 @@ MAX_PASSES = 60
 FORWARD_PASSES = 10  # for a Newton step, whose error the next one takes up. Clarabel has the same limit.
 PROGRESS, PATIENCE = 0.9, 10  # so many passes may go by without the residual falling by this factor
 GAINING = 0.1  # A pass that leaves less than this share of the residual is worth another.
-MAX_PROBES = 4
+MAX_PROBES = 4  # Each takes out the rounding error of the last, or gives Orthomin a new start.
 PROBING = 4  # plain passes, after which only what is out of range is left of a residual
 
 
@@ -136,7 +136,7 @@ def _iterate(system: _Scaled, target: Array, best: Array, passes: Array, plain: 
 class _Attempt(NamedTuple):
     """`rhs` is what has not been taken out as out of range. `extent` bounds the norm of the solution."""
 
-    count: Array
+    number: Array
     rhs: Vector
     solution: Vector
     residual: Vector
@@ -155,8 +155,9 @@ def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
     small, size = Tolerances(system.rhs), jnp.sqrt(system.graph.dot(system.rhs, system.rhs))
 
     def attempt(last: _Attempt) -> _Attempt:
-        probing, passes = last.count % 2 == 1, jnp.where(last.count % 2 == 1, PROBING, MAX_PASSES)
-        best = jnp.where(last.count == 0, small.eps * size, last.target)
+        probing = last.number % 2 == 1
+        passes = jnp.where(probing, PROBING, MAX_PASSES)
+        best = jnp.where(last.number == 0, small.eps * size, last.target)
         end = _iterate(system._replace(rhs=last.residual), last.target, best, passes, probing)
         solution, extent = last.solution + end.solution, last.extent + end.size
 
@@ -168,9 +169,9 @@ def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
         # What is taken out leaves its rounding error out of range, and chasing that would explode.
         target = jnp.where(stuck, small.damping * size, last.target)
         solution, residual, extent = select(stuck | exploded, (0, rhs, 0), (solution, end.residual, extent))
-        return _Attempt(last.count + 1, rhs, solution, residual, extent, target, ok)
+        return _Attempt(last.number + 1, rhs, solution, residual, extent, target, ok)
 
     zeros, no = jnp.zeros_like(system.rhs), jnp.array(False)
     first = _Attempt(jnp.array(0), system.rhs, zeros, system.rhs, jnp.zeros_like(size), small.exact * size, no)
-    end = while_loop(lambda last: ~last.ok & (last.count <= 2 * MAX_PROBES), attempt, first, size)
+    end = while_loop(lambda last: ~last.ok & (last.number <= 2 * MAX_PROBES), attempt, first, size)
     return end.solution, end.ok

@@ -79,7 +79,7 @@ def _confirm_convex(
     presolved, graph = presolve(problem), problem.graph
     program, warm = presolved.program, Warm.of(presolved.program, given, known)
     found = optimise(presolved, warm, Settings(tolerance(None, problem.dtype), MAX_STEPS), coupling)
-    exact, units = found.point(found.u), found.units
+    exact, units = found.point(found.u), found.scales
     point = Point(warm.point.x, jnp.where(warm.known, warm.point.y, exact.y))
     distance = jnp.abs(join(point) - join(exact)) / (jnp.abs(join(exact)) + join([units.x, units.y]))
     # Where the solution is not unique, a point can be far from the one that was found and still be one.

@@ -75,12 +75,12 @@ def test_projection_and_scaling_meet_their_definitions(name):
         v, w = v / norm(v), w / norm(w)
         (s, y), centre = geometry.parts(v), geometry.centre(v)
         inner_s, inner_y = s + 1e-3 * centre, geometry.parts(w)[1] + 1e-3 * geometry.opposite(centre)
-        (rotation, compliance), shadow, _ = geometry.scaling(inner_s, inner_y)
+        (rotation, W), shadow, _ = geometry.scaling(inner_s, inner_y)
         return {
             "the parts add up": s - y - v,
             "they are orthogonal": dot(s, y),
             "the cones are each other's duals": jnp.minimum(s.T @ y, 0),
-            "H y = s": rotation.undo(compliance * rotation.apply(inner_y)) - inner_s,
+            "H y = s": rotation.undo(W * rotation.apply(inner_y)) - inner_s,
             "the shadow is opposite y": geometry.opposite(shadow) - inner_y,
             "the barrier's slope": 1e-3
             * (jax.grad(lambda s: geometry.barrier(s).sum())(inner_s) + geometry.opposite(inner_s)),

@@ -7,15 +7,12 @@ import pytest
 from scipy import sparse
 
 import didiff as dd
-from benchmarks import conic_reference, workloads
+from benchmarks import conic_reference, conic_soak, workloads
 from benchmarks.conic_form import Cone, Conic, Rows
 from tests import features
 from tests.trio import close
 
 N = 12
-# The seed of a problem whose cones are boosted, so that their entries nearly cancel. In float32 its multipliers are at
-# the soak's limit or up to 19% off, as rounding decides, so neither outcome can be asserted. See docs/cones.md.
-BOOSTED = 780
 
 
 @pytest.mark.slow
@@ -48,7 +45,23 @@ def test_smoothing_solves_the_barrier_problem(mu):
 @pytest.mark.slow
 @pytest.mark.parametrize(("shape", "dtype"), [("linear", "float64"), ("second_order", "float32")])
 def test_a_slice_of_the_soak(shape, dtype):
-    features.check_soak(shape, dtype, without=[BOOSTED])
+    features.check_soak(shape, dtype)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dtype", "seeds"),
+    [
+        pytest.param("float32", [1300, 3290, 4290, 4680], id="multipliers that converge slowly"),
+        pytest.param("float32", [880, 920, 20, 1030], id="certificates from an iterate that has run far"),
+        pytest.param("float32", [1041, 1171], id="a semidefinite slack that is a huge multiple of the identity"),
+        pytest.param("float64", [622, 882], id="certificates beside a smooth objective"),
+    ],
+)
+def test_hard_seeds_of_the_soak(dtype, seeds):
+    for outcome in conic_soak.run(seeds, dtype):
+        assert outcome.status == {"solvable": "solved"}.get(outcome.instance.kind, outcome.instance.kind), str(outcome)
+        assert outcome.finite and not outcome.wrong, str(outcome)
 
 
 @pytest.mark.slow

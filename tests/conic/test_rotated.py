@@ -32,9 +32,9 @@ def test_any_vector_is_the_difference_of_a_complementary_pair():
 def test_the_scaling_and_the_barrier_agree():
     @jax.jit
     def pairs(s, y):
-        (rotation, compliance), shadow, _ = GEOMETRY.scaling(s, y)
+        (rotation, W), shadow, _ = GEOMETRY.scaling(s, y)
         slope = jax.grad(lambda v: jnp.sum(GEOMETRY.barrier(v)))
-        scaled = rotation.undo(compliance * rotation.apply(y))
+        scaled = rotation.undo(W * rotation.apply(y))
         return (scaled, s), (shadow, -slope(y)), (GEOMETRY.opposite(s), -slope(s))
 
     inside = np.random.default_rng(0).uniform(-1, 1, (2, 4, 50)) + np.array([3, 3, 0, 0])[:, None]

@@ -36,7 +36,7 @@ print(sum(one.size for one in small), sum(one.size for one in large), len(large)
     assert run.returncode == 0, run.stderr
     small, large, exchanges = map(int, run.stdout.split())
     assert 0 < small == large < 20_000
-    # Most are in branches that seldom run, such as fitting the units to the point and tau's column. Each that is added
+    # Most are in branches that seldom run, such as fitting the scales to the point and tau's column. Each that is added
     # must be worth its wait.
     assert exchanges <= 43
 

@@ -42,7 +42,7 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
     products = program.cones.changed(_per_degree, end.iterate.s * y)
     pressed = interior & ((y > 0) | program.cones.in_curved)
     gap = jnp.where(pressed & ~certified, jnp.where(smoothed, program.mu, products), 0)
-    nearness = program.cones.margin(Pair(-at.c, y), end.units.pair)
+    nearness = program.cones.margin(Pair(-at.c, y), end.scales.pair)
     margin = 1 - program.graph.max(jnp.where(interior, 1 - nearness, 0))
     stats = Stats(end.steps, errors.primal, errors.dual, (certified | smoothed) & (status == Status.solved), margin)
 
@@ -51,7 +51,7 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
     y = program.frames.multipliers(y)
     u = jnp.where(useful, join([x, y]), join([jnp.clip(presolved.start, *program.model.box()), jnp.zeros_like(y)]))
     program = replace(program, cones=program.cones.mapped(Curved.harmless, useful))
-    return ConvexOptimum(u, status, stats, program, at.jacobian, end.units, active, gap, end.factors, constants)
+    return ConvexOptimum(u, status, stats, program, at.jacobian, end.scales, active, gap, end.factors, constants)
 
 
 def _per_degree(cone: Curved, products: Array) -> Array:
@@ -63,21 +63,21 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
     assert end.proximal is not None
     program, status = presolved.program, end.result.status
     solved, ran = is_ok(status), presolved.fault == Status.solved
-    reach = jnp.where(solved, 0, LAST_MOVES * jnp.nan_to_num(end.proximal.move))
-    proven = (status == Status.infeasible) | end.without_objective
+    radius = jnp.where(solved, 0, LAST_MOVES * jnp.nan_to_num(end.proximal.move))
     # Seen from where a failed solve has run off to, every bend is a corner.
-    far = program.graph.max(jnp.abs(at.point.x) / presolved.units.x) > 1 / Tolerances(reach).negligible
+    ran_off = (status == Status.infeasible) | end.without_objective
+    far = program.graph.max(jnp.abs(at.point.x) / presolved.scales.x) > 1 / Tolerances(radius).negligible
     return first_status(
         (has_curved_equality(program.model, presolved.start, at.point.x), Status.not_convex),
-        (ran & is_concave(at.jacobian, curvature_noise(program.model, at.gradient, end.units)), Status.not_convex),
-        (ran & ~proven & (solved | ~far) & has_corner(program, at, reach, end.units), Status.not_smooth),
+        (ran & is_concave(at.jacobian, curvature_noise(program.model, at.gradient, end.scales)), Status.not_convex),
+        (ran & ~ran_off & (solved | ~far) & has_corner(program, at, radius, end.scales), Status.not_smooth),
         otherwise=status,
     )
 
 
 def _on_the_pressed_bound(program: Program, y: Dual, active: Mask) -> tuple[Dual, Mask]:
     """A fixed variable has one multiplier, on its lower bound. If that is negative, it belongs to the upper one."""
-    layout = program.layout.seldom_run
+    layout = program.layout.with_fusion
     if not all(layout.bounded):
         return y, active
     (rows, lower, upper), (active_rows, low, high) = layout.split(y), layout.split(active)

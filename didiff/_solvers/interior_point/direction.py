@@ -9,6 +9,7 @@ docs/method.md derives them.
 """
 
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ from .state import Count, Flag, Iterate, Phase, Scalar, State
 RELIABLE, CYCLING = 0.1, 7
 LAG = 0.1  # In a nonlinear problem the gap stays above this share of |dx|'|r_d|, or the steps jam at the boundary.
 FAR = 1e-2  # the distance above which the bias from forgetting multipliers, about the regularisation, is harmless
-CENTRED = 0.3  # the r_d, in units, above which a search for a certificate must first get back to the path
+CENTRED = 0.3  # the scaled r_d above which a search for a certificate must first get back to the path
 
 # Gondzio (1996): a corrector moves the products of a longer trial step into a box around their target.
 BOX = 0.1, 10
@@ -91,7 +92,7 @@ def newton_direction(
     """The direction of any phase."""
     # Polishing takes the active constraints for equalities, so that no cone has a say.
     cones = program.cones.without(~state.active | state.is_polishing)
-    follows, mu, weight = state.phase == Phase.PATH, measures.mu, state.units.weight
+    follows, mu, weight = state.phase == Phase.PATH, measures.mu, state.scales.weight
     embedded = follows & state.progress.embedded & (mu > 0)
     only_centring = follows & _needs_centring(program, state, at, measures)
     forgotten = None if program.is_quadratic else _forgotten(program, state, at, measures)
@@ -100,29 +101,30 @@ def newton_direction(
     def solve(last: _Solves) -> _Solves:
         # Otherwise XLA hoists cheap arithmetic on these out of the loop, and each piece costs a pass over memory.
         this, iterate, c = lax.optimization_barrier((last.next, state.iterate, at.c))
-        best, goal, eta = last.direction, last.sigma * mu, jnp.where(embedded | only_centring, 1 - last.sigma, 1)
-        correcting = this >= _Solve.CORRECTOR
+        best, goal, correcting = last.direction, last.sigma * mu, this >= _Solve.CORRECTOR
+        eta = jnp.where(embedded | only_centring, 1 - last.sigma, 1)
 
         predictor = Pair(last.trust * best.change.s, best.change.y)
         aim = cones.aim(iterate.pair, program.mu + goal * weight, predictor)
-        aims = aim, goal - last.trust * best.dtau * best.change.kappa
+        aim_kappa = goal - last.trust * best.dtau * best.change.kappa
         if program.is_quadratic:
-            aims = jnp.where((this == _Solve.TAU) & cones.interior(), -iterate.s, aim), aims[1]
+            aim = jnp.where((this == _Solve.TAU) & cones.interior(), -iterate.s, aim)
         if has_correctors:
-            aims = in_place(correcting, lambda _: _corrected_aims(cones, iterate, best, goal * weight), aims)
+            corrected = partial(_corrected_aims, cones, iterate, best, goal * weight)
+            aim, aim_kappa = in_place(correcting, lambda _: corrected(), (aim, aim_kappa))
 
-        force, rest = -eta * measures.r_d, (1 - eta) * measures.r_p
-        if forgotten is not None:
-            force = forgotten.x - measures.r_d
-        change = _solved(program, cones, state, at._replace(c=c), system, force, rest, aims[0])
-        if forgotten is not None:
+        target = (1 - eta) * measures.r_p - c - aim  # -eta r_p + s - aim, since r_p = c + s
+        if forgotten is None:
+            change = _solved(program, cones, state, system, -eta * measures.r_d, target, aim)
+        else:
+            change = _solved(program, cones, state, system, forgotten.x - measures.r_d, target, aim)
             change = change._replace(y=change.y - forgotten.y)
+
+        def with_tau(old: tuple[Iterate, Scalar, _TauColumn]) -> tuple[Iterate, Scalar, _TauColumn]:
+            return _with_tau(program, state, measures, this == _Solve.TAU, old[2], old[0], eta, aim, aim_kappa)
+
         dtau, column = jnp.zeros_like(mu), last.column
         if column is not None:
-
-            def with_tau(old: tuple[Iterate, Scalar, _TauColumn]) -> tuple[Iterate, Scalar, _TauColumn]:
-                return _with_tau(program, state, measures, this == _Solve.TAU, old[2], old[0], eta, *aims)
-
             change, dtau, column = in_place(embedded, with_tau, (change, dtau, column))
         found = _measured(program, cones, iterate, measures, change, dtau, eta)
 
@@ -140,7 +142,7 @@ def newton_direction(
     first, sigma = jnp.where(state.is_running, first, int(_Solve.NONE)), jnp.where(only_centring, 1, zero)
     column = _TauColumn(nothing, zero) if program.is_quadratic else None
     start = _Solves(first, Direction(nothing, zero, zero, zero, zero, zero), column, sigma, zero)
-    return while_any(lambda last: last.next < _Solve.NONE, solve, start, state.units.f).direction
+    return while_any(lambda last: last.next < _Solve.NONE, solve, start, state.scales.f).direction
 
 
 def _needs_centring(program: Program, state: State, at: Linearisation, measures: Measures) -> Flag | bool:
@@ -155,23 +157,16 @@ def _needs_centring(program: Program, state: State, at: Linearisation, measures:
 
 
 def _solved(
-    program: Program,
-    cones: Cones,
-    state: State,
-    at: Linearisation,
-    system: KKTSystem,
-    force: Primal,
-    rest: Dual,
-    aim: Dual,
+    program: Program, cones: Cones, state: State, system: KKTSystem, force: Primal, target: Dual, aim: Dual
 ) -> Iterate:
-    """The solution of the three equations above with tau held, for `force` = -eta r_d and `rest` = (1 - eta) r_p."""
-    frames, (_, held, scaling, _) = program.frames, system.matrix
-    target = frames.slacks(rest - at.c - aim)  # -eta r_p + s - aim, since r_p = c + s
+    """The solution of H dx + J'dy = force, J dx - W dy = target and s + ds + W dy = aim, with tau held."""
+    frames, (_, held, W, _) = program.frames, system.matrix
+    target = frames.slacks(target)
     if cones.curved:  # On a curved face the slack moves with the multiplier: s = -W y.
-        target += jnp.where(state.is_polishing, scaling * frames.multipliers(at.point.y), 0)
+        target += jnp.where(state.is_polishing, W * frames.multipliers(state.point.y), 0)
     target = jnp.where(held, target, 0)
     dx, dy = when(state.refine, lambda _: system.refined_step(force, target), system.step(force, target))
-    ds = jnp.where(cones.interior(), aim - state.iterate.s - frames.restored_slacks(scaling * dy), 0)
+    ds = jnp.where(cones.interior(), aim - state.iterate.s - frames.restored_slacks(W * dy), 0)
     return Iterate(dx, ds, frames.restored_multipliers(dy), jnp.zeros_like(state.iterate.kappa))
 
 
@@ -203,7 +198,7 @@ def _with_tau(
     layout, r_p, r_d, (_, s, y, kappa) = program.layout, measures.r_p, measures.r_d, state.iterate
     s, y = jnp.where(state.active, s, 0), jnp.where(state.active, y, 0)
     terms = layout.variables_once(change.x * r_d), layout.constraints_once(change.y * r_p), y * aim
-    dual, primal, aimed = program.graph.reduce(terms, seldom=True)
+    dual, primal, aimed = program.graph.reduce(terms, fused=True)
     gap, work = measures.mu * measures.degree + kappa, dual - primal
 
     # In exact arithmetic the pivot is kappa plus squares.

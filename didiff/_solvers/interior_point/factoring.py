@@ -29,7 +29,7 @@ HARMLESS = 0.1  # unless the excess is within this share of the gap, and so does
 
 
 class Regularisation(NamedTuple):
-    """What is added to W, in each row's unit, and what is added to the Hessian's diagonal."""
+    """What is added to W, in each row's scale, and what is added to the Hessian's diagonal."""
 
     dual: Scalar
     primal: Primal | None
@@ -39,7 +39,7 @@ def framed(program: Program, state: State) -> tuple[Program, State]:
     """With each curved cone turned to the eigenvectors of its scaling, and no multiplier in its free rows."""
     if not program.cones.curved:
         return program, state
-    cones = program.cones.measured_in(state.units.pair, state.iterate.s)
+    cones = program.cones.measured_in(state.scales.pair, state.iterate.s)
     cones = cones.mapped(Curved.framed, state.iterate.pair, state.anchor, state.is_polishing)
     program = replace(program, cones=cones)
     y = when(state.is_polishing, program.frames.without_free, state.point.y)
@@ -61,7 +61,7 @@ def factored(
 ) -> tuple[KKTSystem, State]:
     """The system at this point. The factors of the last iteration serve the derivative, and count as no step."""
     scaling = program.cones.without(~state.active | state.is_polishing).scaling(state.iterate.pair)
-    matrix = Matrix.of(program.frames, at.jacobian, state.active, scaling, state.units)
+    matrix = Matrix.of(program.frames, at.jacobian, state.active, scaling, state.scales)
     added = _regularisation(program, state, measures.equations)
 
     needed = ~(state.face_holds & (program.is_quadratic and not program.cones.curved))  # or the matrix is the same
@@ -81,8 +81,8 @@ def with_blank_factors(presolved: Presolved, state: State, constants: PyTree) ->
 
     def computed(program: Program, jacobian: Jacobian, state: State, constants: PyTree) -> PyTree:
         program, state = framed(program, state)
-        matrix = Matrix.of(program.frames, jacobian, state.active, state.iterate.s, state.units)
-        return state.curved, _factor(matrix, _regularisation(program, state, state.units.f), constants)
+        matrix = Matrix.of(program.frames, jacobian, state.active, state.iterate.s, state.scales)
+        return state.curved, _factor(matrix, _regularisation(program, state, state.scales.f), constants)
 
     shapes = jax.eval_shape(computed, presolved.program, presolved.jacobian, state, constants)
     curved, factors = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
@@ -98,7 +98,7 @@ def _regularisation(program: Program, state: State, residual: Scalar) -> Regular
     # Where a curved face leaves the solution open, its linearised equations have none, and the step would explode.
     # So it is regularised by the size of the residual, as in Levenberg and Marquardt's method (Fan and Yuan, 2005).
     levenberg = jnp.where(state.is_polishing & state.is_running, jnp.fmin(residual, 1), 0)
-    curvature = levenberg * program.layout.per_block(state.units.curvature)
+    curvature = levenberg * program.layout.per_block(state.scales.curvature)
     return Regularisation(jnp.maximum(dual, levenberg), curvature if primal is None else curvature + primal)
 
 

@@ -9,7 +9,7 @@ from ..._convex.kkt import KKTSystem
 from ..._convex.layout import Primal
 from ..._convex.model import Point
 from ..._convex.program import Linearisation, Program
-from ..._convex.scaling import Units
+from ..._convex.scaling import Scales
 from ..._loop import select, when
 from ..._solution import Status
 from ..._tolerances import Tolerances
@@ -28,17 +28,17 @@ def certify(
     measures: Measures,
     direction: Direction,
     system: KKTSystem,
-    first: Units,
+    first: Scales,
 ) -> Result:
-    """The result, with what the iterate or its direction proves. `first` are the units of the start."""
+    """The result, with what the iterate or its direction proves. `first` are the scales of the start."""
     old, dtau, small = state.result, direction.dtau, Tolerances(at.c)
     # Where the iterate has run off to, the constants of the problem are lost in rounding.
     base = program.at_origin() if program.is_quadratic else at
 
-    def leading(vector: Array, unit: Array, noise: Scalar | float) -> Array:
+    def leading(vector: Array, scale: Array, noise: Scalar | float) -> Array:
         """Without the entries that are noise beside the largest."""
-        longest = program.graph.max(jnp.abs(vector) / unit)
-        return jnp.where(jnp.abs(vector) > noise * longest * unit, vector, 0)
+        longest = program.graph.max(jnp.abs(vector) / scale)
+        return jnp.where(jnp.abs(vector) > noise * longest * scale, vector, 0)
 
     def descends(x: Primal, noise: Scalar | float) -> Flag:
         lower, upper = program.model.box()
@@ -79,7 +79,7 @@ def _purified(program: Program, state: State, at: Linearisation, system: KKTSyst
         force = jnp.where(dual, jacobian.vjp(rows) - lower + upper, jacobian.hvp(old.x))
         miss = jnp.where(dual | ~state.active, 0, layout.join(jacobian.jvp(old.x), -old.x, old.x) + old.s)
         dx, dy = system.step(-force, -frames.slacks(miss))
-        ds = -frames.restored_slacks(system.matrix.compliance * dy)
+        ds = -frames.restored_slacks(system.matrix.W * dy)
         return select(
             dual, old._replace(y=y + frames.restored_multipliers(dy)), old._replace(x=old.x + dx, s=old.s + ds)
         )

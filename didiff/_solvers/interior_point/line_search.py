@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from ..._convex.layout import Layout, Primal
 from ..._convex.program import Linearisation, Program
-from ..._convex.scaling import Units
+from ..._convex.scaling import Scales
 from ..._loop import while_loop
 from ..._tolerances import Tolerances
 from .direction import Direction
@@ -40,11 +40,11 @@ def shortened(
     interior, change = program.cones.plain.interior(), layout.join(at.jacobian.jvp(step.x), -step.x, step.x)
     penalty = jnp.maximum(jnp.abs(old.y), jnp.abs(old.y + step.y))
     barrier = jnp.where(interior, old.y / old.s * step.s * step.s, 0)
-    barrier = program.cones.overlaid(barrier, lambda cone, ds: cone.turned_slack(ds) ** 2 / cone.compliance(), step.s)
+    barrier = program.cones.overlaid(barrier, lambda cone, ds: cone.turned_slack(ds) ** 2 / cone.W(), step.s)
     descent = graph.dot(layout.variables_once(step.x), bend + proximal.curvature * step.x) + graph.total(
         barrier + direction.eta * penalty * jnp.abs(at.c + old.s)
     )
-    costs, slope = model.costs(old.x), graph.dot(at.gradient, layout.variables_once(step.x))
+    costs, slope = program.costs(old.x), graph.dot(at.gradient, layout.variables_once(step.x))
     noise = (
         graph.total(jnp.abs(costs))
         + graph.dot(jnp.abs(at.gradient), jnp.abs(old.x))
@@ -55,7 +55,7 @@ def shortened(
         length = last.length * jnp.where(last.tries == 0, 1, jnp.where(last.tries <= HALVINGS, 0.5, 0.1))
         x = old.x + length * step.x
         in_rows = jnp.where(interior, penalty * (model.constraints(x) - at.c - length * change), 0)
-        bending = graph.total(model.costs(x) - costs) - length * slope + graph.total(layout.split(in_rows)[0])
+        bending = graph.total(program.costs(x) - costs) - length * slope + graph.total(layout.split(in_rows)[0])
         accepted = jnp.isfinite(bending) & (bending <= (1 - ARMIJO) * length * jnp.abs(descent) + rounding * noise)
         return _Trial(last.tries + 1, length, accepted | (length == 0))
 
@@ -66,13 +66,13 @@ def shortened(
     return length, Proximal(proximal.curvature, length * step.x, predicted)
 
 
-def adapted(layout: Layout, proximal: Proximal, stationarity: Primal, units: Units) -> Proximal:
+def adapted(layout: Layout, proximal: Proximal, stationarity: Primal, scales: Scales) -> Proximal:
     """With the curvature that the last move turned out to need."""
     surprise = stationarity - proximal.predicted
     work = surprise * proximal.move
     # A variable that hardly moved was surprised by the others in its block, and is measured by their moves.
     mean_work = layout.block_sums(jnp.abs(work)) / layout.block_sums(jnp.ones_like(work))
     move = jnp.maximum(jnp.abs(proximal.move), layout.spread(mean_work) / jnp.abs(surprise))
-    missed = jnp.abs(surprise) / jnp.maximum(move, Tolerances(move).negligible * units.x)
+    missed = jnp.abs(surprise) / jnp.maximum(move, Tolerances(move).negligible * scales.x)
     missed = jnp.where(layout.spread(layout.block_sums(work) > 0) & jnp.isfinite(missed), missed, 0)
     return proximal._replace(curvature=jnp.maximum(proximal.curvature / FADING, CAUTION * missed))

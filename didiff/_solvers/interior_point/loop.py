@@ -31,10 +31,10 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
     def iteration(old: State) -> State:
         # Where are we?
         program, state = framed(presolved.program.without_objective(old.without_objective), old)
-        at = program.evaluate(state.point, state.without_objective)
+        at = program.evaluate(state.point)
         state = _fitted_to(at, presolved, state)
         state = state._replace(active=jnp.where(state.is_polishing, state.active, near_enough(program, state, at)))
-        measures = measure(program, state, at, presolved.units)
+        measures = measure(program, state, at, presolved.scales)
         inexact = is_inexact(program, state, measures)
 
         # Is that a solution?
@@ -44,7 +44,7 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
         # Where to go, and does that show that there is none?
         system, state = factored(program, state, at, measures, inexact, constants)
         direction = newton_direction(program, state, at, measures, system)
-        result = certify(program, state, at, measures, direction, system, presolved.units)
+        result = certify(program, state, at, measures, direction, system, presolved.scales)
 
         # Go. Only the one that belongs to the phase does anything.
         step = advance(program, state, at, measures, direction)
@@ -56,20 +56,22 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
     first = cold if warm is None else warm_state(presolved.program, cold, warm)
     first = with_blank_factors(presolved, first, constants)
     # In a batch, an element that is done runs on with the others. So each stage leaves it alone unless `is_running`.
-    inputs = presolved.units.f + first.point.x[0] + settings.tol + presolved.program.smoothing
+    inputs = presolved.scales.f + first.point.x[0] + settings.tol + presolved.program.smoothing
     end = while_loop(lambda state: anywhere(state.is_running), iteration, first, batched_like=inputs)
     return conclude(presolved, end, constants)
 
 
 def _fitted_to(at: Linearisation, presolved: Presolved, state: State) -> State:
-    """With the added curvature and the units that suit this point."""
+    """With the added curvature and the scales that suit this point."""
     curvature, due = at.jacobian.curvature, state.is_on_path & state.progress.stale
     if state.proximal is not None:
-        proximal = adapted(presolved.program.layout, state.proximal, at.stationarity, state.units)
+        proximal = adapted(presolved.program.layout, state.proximal, at.stationarity, state.scales)
         state = state._replace(proximal=select(state.is_on_path, proximal, state.proximal))
         curvature += jnp.where(state.is_on_path, proximal.curvature, 0)
-        # Polishing can leave behind the curvature that the units were fitted to, and the derivative needs the last.
+        # Polishing can leave behind the curvature that the scales were fitted to, and the derivative needs the last.
         due |= state.is_running & state.face_holds
     due |= state.is_running & state.warm & (state.steps == 0)
     slack = jnp.where(state.is_polishing, at.c, state.iterate.s)
-    return state._replace(units=in_place(due, lambda old: refitted(presolved, old, at, slack, curvature), state.units))
+    return state._replace(
+        scales=in_place(due, lambda old: refitted(presolved, old, at, slack, curvature), state.scales)
+    )

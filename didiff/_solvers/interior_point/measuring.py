@@ -1,4 +1,4 @@
-"""How far a point is from the end of the path, in units. This steers the solver, and has no say in the verdict."""
+"""How far a point is from the end of the path, when scaled. This steers the solver, and has no say in the verdict."""
 
 from typing import NamedTuple
 
@@ -8,24 +8,24 @@ from jaxtyping import Array
 from ..._convex.curved import Curved
 from ..._convex.layout import Dual, Mask, Primal
 from ..._convex.program import Linearisation, Program
-from ..._convex.scaling import Units
+from ..._convex.scaling import Scales
 from ..._convex.verdict import is_constant
 from ..._loop import when
 from ..._tolerances import Tolerances
 from .state import Flag, Scalar, State
 
-DIVERGING = 1e2  # Multipliers or variables of so many of the start's units hint that there is no solution.
+DIVERGING = 1e2  # Multipliers or variables of so many times their first scales hint that there is no solution.
 
 
 class Measures(NamedTuple):
     """The residuals r_p = c + s and r_d = grad f + J'y at a point, and their sizes.
 
     Attributes:
-        primal: the largest entry of r_p in units, and `dual` that of r_d.
-        gap: the mean error in slack times multiplier, in units.
-        mu: the mean of slack times multiplier less the smoothing, not in units.
+        primal: the largest scaled entry of r_p, and `dual` that of r_d.
+        gap: the mean error in slack times multiplier, scaled.
+        mu: the mean of slack times multiplier less the smoothing, not scaled.
         degree: the sum of the constraints' weights in those means, and at least one.
-        growth: the largest multiplier or variable, in the units of the start.
+        growth: the largest multiplier or variable, over its scale at the start.
     """
 
     r_p: Dual
@@ -52,33 +52,33 @@ class Measures(NamedTuple):
 
 def near_enough(program: Program, state: State, at: Linearisation) -> Mask:
     """The constraints that can affect a step. The others stay out of the system, whose factors could not hold them."""
-    loose = program.cones.scaling(state.iterate.pair) > Tolerances(at.c).horizon * state.units.compliance
+    loose = program.cones.scaling(state.iterate.pair) > Tolerances(at.c).horizon * state.scales.W
     far = loose & (-at.c > state.iterate.s / 2)
     if not program.is_quadratic:
         far |= is_constant(at)
     return program.cones.members & ~(far & program.cones.plain.interior())
 
 
-def measure(program: Program, state: State, at: Linearisation, first: Units) -> Measures:
-    """At the point that was evaluated. `first` are the units of the start."""
-    cones, units, smoothing, (x, y) = program.cones, state.units, program.smoothing, at.point
+def measure(program: Program, state: State, at: Linearisation, first: Scales) -> Measures:
+    """At the point that was evaluated. `first` are the scales of the start."""
+    cones, scales, smoothing, (x, y) = program.cones, state.scales, program.smoothing, at.point
     s = jnp.where(state.is_polishing, 0, state.iterate.s)
     r_p, r_d = jnp.where(state.active, at.c + s, 0), at.stationarity
 
     # An equation whose terms vanish at the solution is measured by its effect on the objective instead.
-    force = jnp.maximum(units.gradient, units.f / units.x)
-    size = jnp.maximum(units.c, units.f * units.weight / units.y)
+    force = jnp.maximum(scales.gradient, scales.f / scales.x)
+    size = jnp.maximum(scales.c, scales.f * scales.weight / scales.y)
     size += Tolerances(s).negligible * jnp.abs(s)  # A huge slack has a rounding error of its own.
     errors = cones.overlaid(jnp.abs(r_p), _cone_residual, r_p, y, state.is_polishing) / size, jnp.abs(r_d) / force
     growths = jnp.abs(y) / first.y, jnp.abs(x) / first.x
 
     products = cones.changed(lambda _, rows: rows.mean(0, keepdims=True), s * y - program.products)
     interior = cones.interior() & state.active
-    sums = [jnp.where(interior, terms, 0) for terms in (jnp.abs(products), products, cones.per_degree(units.weight))]
+    sums = [jnp.where(interior, terms, 0) for terms in (jnp.abs(products), products, cones.per_degree(scales.weight))]
     gap, total, degree, primal, dual, *maxima = program.graph.reduce(sums, [*errors, *growths])
 
     degree = jnp.maximum(degree, 1)
-    gap = gap / degree / jnp.where(smoothing > 0, jnp.minimum(smoothing, units.f), units.f)
+    gap = gap / degree / jnp.where(smoothing > 0, jnp.minimum(smoothing, scales.f), scales.f)
     return Measures(r_p, r_d, primal, dual, gap, total / degree, degree, growth=jnp.maximum(*maxima))
 
 
@@ -86,7 +86,7 @@ def _cone_residual(cone: Curved, r_p: Array, y: Array, polishing: Flag) -> Array
     """On a curved face the equation is c = W y, whose error the slack and the multiplier share."""
 
     def on_face(_: Array) -> Array:
-        error = cone.turned_slack(r_p) - cone.compliance() * cone.turned_multiplier(y)
-        return error / (1 + cone.frame.compliance)
+        error = cone.turned_slack(r_p) - cone.W() * cone.turned_multiplier(y)
+        return error / (1 + cone.frame.W)
 
-    return jnp.abs(when(polishing, on_face, r_p * cone.rows / cone.unit))
+    return jnp.abs(when(polishing, on_face, r_p * cone.rows / cone.scale))

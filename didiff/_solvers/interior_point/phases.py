@@ -2,6 +2,8 @@
 
 START -> PATH <-> POLISH        A warm start begins with POLISH, or under smoothing with PATH, and falls back on
            \\-> LAST            a cold start. A nonlinear problem has no START.
+
+After a ray, or a stall with diverging multipliers, all this starts once more from cold without the objective.
 """
 
 import jax.numpy as jnp
@@ -21,8 +23,8 @@ TIGHTEN = 1e-2  # the factor on that distance after each attempt
 SHORT = 0.5  # A step that is shorter, or a tau that falls by more, shows that the iterate is far from the solution.
 DECIDED = 0.95  # In the embedding, a step of this length shows that the active set has settled,
 UNDECIDED = 1e-3  # and until then the distance must be this much smaller.
-RESCALED = 4  # While the objective's unit moves by this factor the scale is still being found, which is progress.
-STALE = 2  # After more steps than this without progress, the units are fitted again.
+RESCALED = 4  # While the objective's scale moves by this factor it is still being found, which is progress.
+STALE = 2  # After more steps than this without progress, the scales are fitted again.
 RETRY, PATIENCE = 10, 30  # Without progress, polishing is tried every so many steps, and the path ends after so many.
 WARM_STEPS = 15  # the most that a warm start gets under smoothing
 ROUNDS = 5  # of polishing that may go by without progress
@@ -71,7 +73,7 @@ def choose(
 
 def _after_step(program: Program, state: State, measures: Measures, step: Step) -> tuple[Progress, Flag]:
     """The progress along the path, and whether to polish now."""
-    old, f, exact, first = state.progress, state.units.f, program.smoothing == 0, state.phase == Phase.START
+    old, f, exact, first = state.progress, state.scales.f, program.smoothing == 0, state.phase == Phase.START
     gap = step.mu / f
     # The residuals of a quadratic problem fall as the step predicts. Those of any other must be seen to be small.
     left = jnp.maximum(step.left, 1 - TO_BOUNDARY) if program.is_quadratic else 1
@@ -81,11 +83,9 @@ def _after_step(program: Program, state: State, measures: Measures, step: Step) 
 
     # Once the gap is down to rounding, or no step can be taken, more steps would only do harm.
     closed = (exact & (gap != 0) & (gap < Tolerances(f).eps)) | (step.length == 0)
-    progressed = (
-        (measures.distance < old.best / 2)
-        | ((f > RESCALED * old.f) & (measures.growth < 1 / Tolerances(f).eps))
-        | (old.f > RESCALED * f)
-    )
+    resolved = measures.growth < 1 / Tolerances(f).eps  # Beyond that the data are lost beside the iterate.
+    rescaled = (old.f > RESCALED * f) | ((f > RESCALED * old.f) & resolved)
+    progressed = (measures.distance < old.best / 2) | rescaled
     idle = jnp.where(progressed, 0, old.idle) + jnp.where(closed, RETRY, 1)
     short = step.length < SHORT
     # Beside shared variables a solve costs little, since each factorisation takes one for each of them.

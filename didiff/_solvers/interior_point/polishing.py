@@ -20,7 +20,7 @@ from ..._tolerances import Tolerances
 from .direction import Direction
 from .state import Flag, Iterate, Scalar, State
 
-LOCAL = 2  # the longest step on a nonlinear problem, relative to x and its unit
+LOCAL = 2  # the longest step on a nonlinear problem, relative to x and its scale
 LANDING = 1e-2  # the share of its distance by which a step may miss a bound, and still be taken to aim at it
 FALLING = 0.9  # an entry that a step shrinks by this factor may be on its way to zero
 
@@ -51,29 +51,29 @@ def polish(presolved: Presolved, state: State, at: Linearisation, direction: Dir
 
 
 def _round(presolved: Presolved, state: State, at: Linearisation, step: Iterate) -> Round:
-    program, units, old, small = presolved.program, state.units, at.point, Tolerances(at.c)
+    program, scales, old, small = presolved.program, state.scales, at.point, Tolerances(at.c)
     x, y = old.x + step.x, old.y + step.y
     c = at.c + program.layout.join(at.jacobian.jvp(step.x), -step.x, step.x)
     too_long = jnp.array(False)
     if not program.is_quadratic:
-        x, c = _kept_inside(program, old.x, x, c, small.eps * presolved.units.x)
-        too_long = program.graph.max(jnp.abs(x - old.x) / (jnp.abs(old.x) + units.x)) > LOCAL
+        x, c = _kept_inside(program, old.x, x, c, small.eps * presolved.scales.x)
+        too_long = program.graph.max(jnp.abs(x - old.x) / (jnp.abs(old.x) + scales.x)) > LOCAL
 
     anchor = state.anchor and Pair(jnp.where(program.cones.members, -program.model.constraints(x), 0), y)
 
     # A sign that is wrong by rounding is let pass, until the verdict has found that it matters.
     leeway = jnp.where(jnp.isfinite(state.attempt.error), 0, small.data_noise)
-    misplaced = program.cones.is_misplaced(Pair(-c, y), state.active, Pair(leeway * units.c, leeway * units.y))
+    misplaced = program.cones.is_misplaced(Pair(-c, y), state.active, Pair(leeway * scales.c, leeway * scales.y))
     changes, inequalities = program.graph.reduce([misplaced.astype(x.dtype), program.cones.interior()])
 
-    # A relative test cannot pass near x = 0, so entries that fall far below their unit are set to zero. If that was
+    # A relative test cannot pass near x = 0, so entries that fall far below their scale are set to zero. If that was
     # wrong, the next step goes back. A bound at zero is reached by joining the set instead.
     lower, upper = program.model.box()
-    tiny = jnp.maximum(small.negligible * units.x, small.eps * jnp.minimum(presolved.units.x, 1))
+    tiny = jnp.maximum(small.negligible * scales.x, small.eps * jnp.minimum(presolved.scales.x, 1))
     # Rounding error does not fall, so after a round without progress all such entries are tried at zero together.
-    old = select(state.attempt.idle == 1, Point(units.x, units.y), old)
+    old = select(state.attempt.idle == 1, Point(scales.x, scales.y), old)
     x = _flushed(old.x, x, jnp.where((lower < 0) & (upper > 0), tiny, 0))
-    signed = program.cones.plain.projected(_flushed(old.y, y, small.negligible * units.y))
+    signed = program.cones.plain.projected(_flushed(old.y, y, small.negligible * scales.y))
     stepped = Point(x, program.cones.overlaid(signed, lambda _, y: y, y))
 
     # A wrong set's equations may have no solution, so after one the next round starts from the iterate again.
@@ -93,7 +93,7 @@ def on_face(program: Program, point: Point, active: Mask) -> tuple[Point, Mask]:
 
     Of a variable's two bounds only that with the larger multiplier stays active.
     """
-    layout, (lower, upper) = program.layout.seldom_run, program.model.box()
+    layout, (lower, upper) = program.layout.with_fusion, program.model.box()
     (rows, low, high), (_, below, above) = layout.split(active), layout.split(point.y)
     low, high = low & ~(high & (above > below)), high & ~(low & (above <= below))
     active = layout.join(rows, low, high)

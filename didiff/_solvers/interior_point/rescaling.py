@@ -1,11 +1,11 @@
-"""Fit the units to the present point.
+"""Fit the scales to the present point.
 
 Data alone cannot tell how large a solution is: a sum of 1,000 exponentials has terms of 1e-3, and a penalty may be 1e6
-times a loss. The iterate can. A row's unit is the size of its terms, |J| |x|, and a variable's unit of force is that of
-the terms of its stationarity, |grad f| + |H| |x| + |J|'|y|.
+times a loss. The iterate can. A row's scale is the size of its terms, |J| |x|, and that of a variable's force is
+the size of the terms of its stationarity, |grad f| + |H| |x| + |J|'|y|.
 
 An entry of x or y that is zero says nothing. So each row's work, |y| times its terms, is shared out among its
-variables, and a variable's unit is at least the move in which its force does that work. Likewise the other way round.
+variables, and a variable's scale is at least the move in which its force does that work. Likewise the other way round.
 """
 
 import jax.numpy as jnp
@@ -15,18 +15,18 @@ from ..._convex.layout import Dual, Primal
 from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation
-from ..._convex.scaling import Units
+from ..._convex.scaling import Scales
 from ..._loop import select
 from ..._tolerances import Tolerances
 
-# The share of its last unit that is added to each size. It is above what a step leaves of the way to a boundary, 0.01,
+# The share of its last scale that is added to each size. It is above what a step leaves of the way to a boundary, 0.01,
 # so that a point which falls to zero is seen to converge.
 MEMORY = 0.05
 
 
-def refitted(presolved: Presolved, old: Units, at: Linearisation, slack: Dual, curvature: Primal) -> Units:
-    """The units at a point, from which a step meets this curvature."""
-    program, first, (in_row, in_column) = presolved.program, presolved.units, presolved.counts
+def refitted(presolved: Presolved, old: Scales, at: Linearisation, slack: Dual, curvature: Primal) -> Scales:
+    """The scales at a point, from which a step meets this curvature."""
+    program, first, (in_row, in_column) = presolved.program, presolved.scales, presolved.counts
     layout, magnitudes = program.layout, at.jacobian.map(jnp.abs)
     pattern = at.jacobian.map(lambda matrix: (matrix != 0).astype(matrix.dtype))
 
@@ -47,12 +47,12 @@ def refitted(presolved: Presolved, old: Units, at: Linearisation, slack: Dual, c
     x = jnp.maximum(x, pattern.vjp(work_of_rows / jnp.maximum(in_row, 1)) / force)
     y = jnp.maximum(y, pattern.jvp(work_of_columns / (in_column + 1)) / terms)  # The objective has a share too.
 
-    # A row of zeros has no size, and a ratio or product of two sizes may overflow. Those keep their units.
+    # A row of zeros has no size, and a ratio or product of two sizes may overflow. Those keep their scales.
     new = Pair(layout.join(terms, x, x), layout.join(y, force, force))
     c, y = select(_is_usable(*new), new, old.pair)
     x, force = select(_is_usable(x, force), (x, force), (old.x, old.gradient))
     f = program.graph.dot(layout.variables_once(x), force) / max(len(x) * program.graph.devices, 1)
-    return Units(x, force, c, y, old.weight, f)
+    return Scales(x, force, c, y, old.weight, f)
 
 
 def _is_usable(primal: Array, dual: Array) -> Array:

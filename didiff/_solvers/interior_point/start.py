@@ -39,13 +39,13 @@ class Warm(NamedTuple):
 
 
 def cold_state(presolved: Presolved, tol: Array) -> State:
-    """On the path at mu = f, with each slack the room that there is, but at least its unit."""
-    program, units, room = presolved.program, presolved.units, -presolved.c
-    least, layout = units.c, program.layout
+    """On the path at mu = f, with each slack the room that there is, but at least its scale."""
+    program, scales, room = presolved.program, presolved.scales, -presolved.c
+    least, layout = scales.c, program.layout
     if not program.is_quadratic:  # The slack of a bound is its true distance, so that x stays inside.
         least = layout.join(layout.split(least)[0], *layout.split(jnp.where(room > 0, room, least))[1:])
-    s, y = program.cones.start(room, least, units.f * units.weight)
-    iterate = Iterate(presolved.start, s, y, kappa=units.f)
+    s, y = program.cones.start(room, least, scales.f * scales.weight)
+    iterate = Iterate(presolved.start, s, y, kappa=scales.f)
     unknown, zero, no = jnp.full_like(tol, jnp.inf), jnp.zeros_like(iterate.x), jnp.array(False)
     progress = Progress(
         length=jnp.zeros_like(tol),
@@ -54,7 +54,7 @@ def cold_state(presolved: Presolved, tol: Array) -> State:
         stale=jnp.array(not program.is_quadratic),
         target=first_target(program, tol),
         best=unknown,
-        f=units.f,
+        f=scales.f,
         idle=jnp.array(0),
     )
     return State(
@@ -68,7 +68,7 @@ def cold_state(presolved: Presolved, tol: Array) -> State:
         warm=no,
         without_objective=no,
         refine=no,
-        units=units,
+        scales=scales,
         proximal=None if presolved.proximal is None else Proximal(presolved.proximal, zero, zero),
         progress=progress,
         attempt=Attempt.new(tol),
@@ -81,14 +81,14 @@ def cold_state(presolved: Presolved, tol: Array) -> State:
 
 def warm_state(program: Program, cold: State, warm: Warm) -> State:
     """Polishing starts from the earlier solution's active set. Under smoothing the path starts beside that solution."""
-    cones, units, mu, small = program.cones.plain, cold.units, program.smoothing, Tolerances(program.smoothing)
+    cones, scales, mu, small = program.cones.plain, cold.scales, program.smoothing, Tolerances(program.smoothing)
     x, y = jnp.clip(warm.point.x, *program.model.box()), cones.projected(warm.point.y)
     room, interior = -program.model.constraints(x), cones.interior()
     # A small slack must stand in for a missing multiplier. Among many constraints some are small by chance, and
     # holding one of those can leave the equations without a solution.
-    pressure = jnp.maximum(y / units.y, jnp.where(warm.known, small.data_noise, small.touching))
-    point, active = on_face(program, Point(x, y), cones.members & (~interior | (pressure > room / units.c)))
-    slack, on_path = cones.start(room, program.mu / jnp.maximum(y, jnp.sqrt(program.mu / units.compliance)), program.mu)
+    pressure = jnp.maximum(y / scales.y, jnp.where(warm.known, small.data_noise, small.touching))
+    point, active = on_face(program, Point(x, y), cones.members & (~interior | (pressure > room / scales.c)))
+    slack, on_path = cones.start(room, program.mu / jnp.maximum(y, jnp.sqrt(program.mu / scales.W)), program.mu)
     pair = Pair(slack, jnp.where(interior, jnp.fmax(y, on_path), y))
     if program.cones.curved:
         rows, room = program.cones.in_curved, jnp.where(program.cones.members, room, 0)
@@ -106,4 +106,4 @@ def warm_state(program: Program, cold: State, warm: Warm) -> State:
 
 def _guessed_multiplier(cone: Curved, y: Array, known: Array) -> Array:
     """A slight pressure stands in for a missing multiplier, so that a cone which the point touches is held."""
-    return jnp.where(known, y, Tolerances(y).touching * cone.geometry.centre(y) * cone.worth / cone.unit)
+    return jnp.where(known, y, Tolerances(y).touching * cone.geometry.centre(y) * cone.worth / cone.scale)

@@ -10,7 +10,7 @@ from ..._convex.curved import Curved
 from ..._convex.layout import Dual, Jacobian, Mask, Primal
 from ..._convex.model import Point
 from ..._convex.pairs import Pair
-from ..._convex.scaling import Units
+from ..._convex.scaling import Scales
 from ..._convex.verdict import Errors
 from ..._solution import Status
 
@@ -53,9 +53,9 @@ class Progress(NamedTuple):
         length: of the last predictor-corrector step, or zero before the first.
         expected: the size of the residuals that it would have left, had its linear solve been exact.
         embedded: whether tau moves and correctors are tried, which is worth their solves once a step has been short.
-        stale: whether the units are to be fitted again.
+        stale: whether the scales are to be fitted again.
         target: the distance at which polishing is next tried.
-        best: the distance when progress was last made, `f` the objective's unit then, and `idle` the steps since.
+        best: the distance when progress was last made, `f` the objective's scale then, and `idle` the steps since.
     """
 
     length: Scalar
@@ -145,7 +145,7 @@ class State(NamedTuple):
     warm: Flag
     without_objective: Flag
     refine: Flag
-    units: Units
+    scales: Scales
     proximal: Proximal | None
     progress: Progress
     attempt: Attempt

@@ -15,7 +15,7 @@ from .measuring import Measures
 from .state import Iterate, Phase, Proximal, Scalar, State
 
 TO_BOUNDARY = 0.99  # the share of the way to the edge of a cone that a step may go, as in Clarabel
-LEAST_SHIFT = 0.3  # the least mean square, in units, by which the first step is moved back inside the cones
+LEAST_SHIFT = 0.3  # the least scaled mean square by which the first step is moved back inside the cones
 
 
 class Step(NamedTuple):
@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 def advance(program: Program, state: State, at: Linearisation, measures: Measures, direction: Direction) -> Step:
     """Unless polishing, take the step."""
-    units, first, stepping = state.units, state.phase == Phase.START, state.is_on_path
+    scales, first, stepping = state.scales, state.phase == Phase.START, state.is_on_path
     length = jnp.where(first, 1, jnp.minimum(1, TO_BOUNDARY * direction.longest))
     proximal = state.proximal
     if proximal is not None:
@@ -51,8 +51,8 @@ def advance(program: Program, state: State, at: Linearisation, measures: Measure
         old, change = before[0], direction.change
         _, s, y, kappa = (part / tau for part in old.plus(length, change))
         # Constraints that are too far to matter keep to the path unseen, and so are ready when the iterate comes near.
-        unseen = program.mu + jnp.where(first, units.f, jnp.abs(mu)) * units.weight
-        s, y = select(state.active, Pair(s, y), program.cones.plain.start(-at.c, units.c, unseen))
+        unseen = program.mu + jnp.where(first, scales.f, jnp.abs(mu)) * scales.weight
+        s, y = select(state.active, Pair(s, y), program.cones.plain.start(-at.c, scales.c, unseen))
         # While tau is held, kappa keeps to the path in the same way.
         new = Iterate(old.x + length / tau * change.x, s, y, jnp.where(change.kappa == 0, mu, kappa))
         return new, _face(program, state, at, new, change)
@@ -80,15 +80,15 @@ def _recentred(program: Program, state: State, iterate: Iterate) -> tuple[Iterat
 
     As in Mehrotra (1992), section 7, the slacks and the multipliers are each moved by how far they overshot.
     """
-    cones, units, (x, s, y, _) = program.cones.without(~state.active), state.units, iterate
-    overshoots = cones.violation(-s) / units.c, jnp.abs(cones.projected(y) - y) / units.y
-    weights = jnp.where(cones.interior(), units.weight, 0)
-    *squares, weight = program.graph.reduce([*(weights * part**2 for part in overshoots), weights], seldom=True)
-    least = LEAST_SHIFT + program.smoothing / units.f
+    cones, scales, (x, s, y, _) = program.cones.without(~state.active), state.scales, iterate
+    overshoots = cones.violation(-s) / scales.c, jnp.abs(cones.projected(y) - y) / scales.y
+    weights = jnp.where(cones.interior(), scales.weight, 0)
+    *squares, weight = program.graph.reduce([*(weights * part**2 for part in overshoots), weights], fused=True)
+    least = LEAST_SHIFT + program.smoothing / scales.f
     primal, dual = (jnp.sqrt(jnp.maximum(total / jnp.maximum(weight, 1), least)) for total in squares)
 
-    shifts = Pair(primal * units.c, dual * units.y)
+    shifts = Pair(primal * scales.c, dual * scales.y)
     centred = cones.measured_in(shifts, s).recentred(iterate.pair, jnp.ones_like(primal), shifts)
-    mu = jnp.where(weight > 0, primal * dual * units.f, 0)
+    mu = jnp.where(weight > 0, primal * dual * scales.f, 0)
     s, y = select(state.active, centred, iterate.pair)
     return Iterate(x, s, y, kappa=mu), mu
