@@ -86,3 +86,11 @@ def test_a_thin_feasible_set_in_float32():
     for _ in range(5):
         truth = rng.permutation(np.pad(rng.normal(size=3), (0, 57)))
         np.testing.assert_allclose(call(A @ truth + 1e-4 * rng.normal(size=25))[0], truth, atol=5e-3)
+
+
+def test_the_slopes_sum_to_one_at_a_kink_whose_entries_underflow():
+    x, total = cp.Variable(3), cp.Parameter()
+    objective = cp.Maximize(np.array([3, 2, 1]) @ x + 1e-3 * cp.sum(cp.entr(x)))
+    found, slopes, _ = solver(cp.Problem(objective, [cp.sum(x) == total, x <= 1]), total, x)(1)
+    np.testing.assert_allclose(found, [1, 0, 0], atol=1e-12)
+    np.testing.assert_allclose([slopes.sum(), slopes[2]], [1, 0], atol=1e-3)

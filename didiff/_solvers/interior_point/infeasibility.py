@@ -46,7 +46,7 @@ def certify(
         return is_ray_of_descent(program, base, leading(ray, first.x, noise), first.x)
 
     def check(_: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
-        x, y = _purified(program, state, at, system)
+        x, y = _purified(program, state, at, system, first)
         y = program.cones.overlaid(program.cones.plain.projected(y), lambda _, y: y, y)
         infeasible = proves_infeasible(program, base, leading(y, first.y, small.exact))
         if program.is_quadratic:
@@ -66,15 +66,18 @@ def certify(
     )
 
 
-def _purified(program: Program, state: State, at: Linearisation, system: KKTSystem) -> Point:
+def _purified(program: Program, state: State, at: Linearisation, system: KKTSystem, first: Scales) -> Point:
     """The iterate's x moved so that H x = 0 and J x + s = 0, and in as many further passes its y so that J'y = 0.
 
     Each is the least such move in the norm of the scaling W, and so stays inside the cones.
     """
     layout, jacobian, frames = program.layout, at.jacobian, program.frames
+    sizes = program.cones.changed(lambda _, rows: rows.max(0, keepdims=True), jnp.abs(state.iterate.y) / first.y)
+    # Some multipliers grow like t, and those that balance the objective stay bounded. Those above sqrt(t) are kept.
+    support = state.active & (state.without_objective | (sizes > jnp.sqrt(program.graph.max(sizes))))
 
     def purify(count: Array, old: Iterate) -> Iterate:
-        dual, y = count >= PASSES, jnp.where(state.active, old.y, 0)
+        dual, y = count >= PASSES, jnp.where(support, old.y, 0)
         rows, lower, upper = layout.split(y)
         force = jnp.where(dual, jacobian.vjp(rows) - lower + upper, jacobian.hvp(old.x))
         miss = jnp.where(dual | ~state.active, 0, layout.join(jacobian.jvp(old.x), -old.x, old.x) + old.s)
