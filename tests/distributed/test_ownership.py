@@ -36,9 +36,9 @@ print(sum(one.size for one in small), sum(one.size for one in large), len(large)
     assert run.returncode == 0, run.stderr
     small, large, exchanges = map(int, run.stdout.split())
     assert 0 < small == large < 20_000
-    # Most are in branches that seldom run, such as fitting the scales to the point and tau's column. Each that is added
-    # must be worth its wait.
-    assert exchanges <= 43
+    # Most are in branches that seldom run, such as fitting the scales to the point and tau's column. Three are for the
+    # projection that makes a certificate of a diverging iterate. Each that is added must be worth its wait.
+    assert exchanges <= 46
 
 
 GRAPHS = {
