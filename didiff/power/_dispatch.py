@@ -16,12 +16,12 @@ import didiff as dd
 from didiff.power._checks import check
 from didiff.power._components import Values, array_module, is_traced
 from didiff.power._costs import report_false_ties
-from didiff.power._grid import grid_of
+from didiff.power._grid import Grid, grid_of
 from didiff.power._limits import TOLERANCE, Limits, Screen, expected_limits, possible_limits, room_left
 from didiff.power._network import Network
 from didiff.power._outcome import failure_message, report_oddities
 from didiff.power._program import DispatchProgram
-from didiff.power._result import Dispatch, Solved, Start, solve, solve_with_pullback
+from didiff.power._result import Dispatch, Solved, Start, solve, solve_with_pullback, with_line_flows
 
 _log = logging.getLogger("didiff.power")
 
@@ -113,8 +113,9 @@ def guarded(task: Callable[..., Solved], network: Network, start: Start | None) 
     """Call `task`, which is `solve` or a derivative of it, once. Raise at run time if it breaks a limit left out."""
     prepared = _prepared(network, start)
     limits = possible_limits(network) if start is None else start.limits
-    program = DispatchProgram(_unlabelled(prepared), grid_of(network), limits.watched())
-    solved = task(program, init=_solution_for(program, start))
+    grid = grid_of(network)
+    program = _program(prepared, grid, limits)
+    solved = with_line_flows(task(program, init=_solution_for(program, start)), grid)
     room = room_left(*jax.lax.stop_gradient((prepared, solved.result.line_flow, solved.result.generation))).least()
 
     def breaks(room: Values, watched: Values) -> Array:
@@ -144,7 +145,7 @@ def screened(task: Callable[..., Solved], network: Network, start: Start | None)
     _log.info("Solving with %d line limits and %d ramp limits", len(limits.lines), len(limits.ramps))
     while True:
         limits = Limits(lines.watched, ramps.watched)
-        program = DispatchProgram(_unlabelled(prepared), grid, limits.watched())
+        program = _program(prepared, grid, limits)
         with jax.enable_x64(True):
             solved = _on_host(task(program, init=_solution_for(program, start), throw=False))
         status = solved.solution.status
@@ -154,6 +155,7 @@ def screened(task: Callable[..., Solved], network: Network, start: Start | None)
             continue
         if not solved.solution.ok:
             raise RuntimeError(failure_message(prepared, status))
+        solved = with_line_flows(solved, grid)
         room = room_left(prepared, solved.result.line_flow, solved.result.generation).least()
         broken = len(lines.broken(room.lines)) + len(ramps.broken(room.ramps))
         if not broken:
@@ -162,6 +164,11 @@ def screened(task: Callable[..., Solved], network: Network, start: Start | None)
         _log.info("Solving again: %d of the limits left out were broken", broken)
         lines.update(room.lines)
         ramps.update(room.ramps)
+
+
+def _program(network: Network, grid: Grid, limits: Limits) -> DispatchProgram:
+    watched = limits.watched()
+    return DispatchProgram(_unlabelled(network), grid.rows(watched.lines), watched)
 
 
 def _on_host(solved: Solved) -> Solved:

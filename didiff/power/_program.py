@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 import didiff as dd
 from didiff.power._components import Values, array_module, is_traced
-from didiff.power._grid import Grid
+from didiff.power._grid import GridRows
 from didiff.power._network import Network
 
 _SHED_SIZE = 1000.0  # MW; shedding has no capacity of its own to scale its quadratic term by
@@ -47,7 +47,7 @@ class Variables(NamedTuple):
 
 class DispatchProgram(NamedTuple):
     network: Network
-    grid: Grid
+    grid: GridRows  # of the watched lines
     watched: Watched
 
     def problem(self) -> dd.Problem:
@@ -88,10 +88,7 @@ class DispatchProgram(NamedTuple):
 
     def local_rows(self) -> Float[Array, "rows buses"]:
         """How an injection at each bus enters the local rows."""
-        return jnp.concatenate([self.grid.islands, jnp.asarray(self.grid.ptdf)[self.watched.lines]])
-
-    def flows(self, injection: Float[Array, "hours buses"]) -> Float[Array, "hours lines"]:
-        return injection @ self.grid.ptdf.T + self.grid.loop_flow[None]
+        return jnp.concatenate([self.grid.islands, self.grid.ptdf])
 
     def supply(self, x: Float[Array, "hours n"]) -> Float[Array, " hours"]:
         """The MW that meet demand or are shed, less the losses of links. It always equals the demand."""
@@ -192,7 +189,7 @@ class DispatchProgram(NamedTuple):
             discharge=at_storage,
             flow=-np.eye(len(rows), len(self.watched.lines), k=-islands),
         )
-        loop_flow = jnp.concatenate([jnp.zeros(islands), jnp.asarray(self.grid.loop_flow)[self.watched.lines]])
+        loop_flow = jnp.concatenate([jnp.zeros(islands), self.grid.loop_flow])
         return A, network.demand @ rows.T - loop_flow[None]
 
     def _coupling_rows(self) -> Int[np.ndarray, "hours rows"]:

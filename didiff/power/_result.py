@@ -1,5 +1,6 @@
 """One solve of a program, and its solution in the network's terms."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 
 import didiff as dd
 from didiff.power._components import Values
+from didiff.power._grid import Grid
 from didiff.power._limits import Limits
 from didiff.power._messages import NO_FACTORS
 from didiff.power._program import DispatchProgram, indices, summed
@@ -53,6 +55,7 @@ class Dispatch(eqx.Module):
 class Solved(NamedTuple):
     result: Dispatch
     solution: dd.Solution
+    injection: Float[Values, "hours buses"]  # MW, into the lines
     pullback: Any = None  # from the cotangent of `solution.x` to that of demand
     derivative: Any = None
     served: Any = None  # the derivative of all supply in demand, which is 1 unless the dispatch is at a kink
@@ -60,6 +63,7 @@ class Solved(NamedTuple):
 
 @eqx.filter_jit
 def solve(program: DispatchProgram, **options: Any) -> Solved:
+    """The result has no line flows yet: a program knows only the watched lines. See `with_line_flows`."""
     network = program.network
     generators, links, storage = network.generators, network.links, network.storage
     solution = dd.solve(program.problem(), **options)
@@ -74,7 +78,6 @@ def solve(program: DispatchProgram, **options: Any) -> Solved:
         (links.efficiency * x.link, links.target),
     ]:
         injection += summed(power, bus, len(network.buses))
-    line_flow = program.flows(injection)
 
     linear, quadratic = program.costs()
     hourly_cost = jnp.sum(solution.x * (linear + quadratic * solution.x), axis=1) + generators.fixed_cost.sum()
@@ -83,13 +86,13 @@ def solve(program: DispatchProgram, **options: Any) -> Solved:
         prices=_prices(program, solution.z.eq),
         shed=x.shed,
         generation=generation,
-        line_flow=line_flow,
+        line_flow=jnp.zeros((len(injection), 0)),
         link_flow=x.link,
         storage_output=x.discharge - x.charge,
         storage_level=x.level,
         _emissions=network.weights * jnp.sum(network.segments.co2 * x.segment, axis=1) if network.has_factors else None,
     )
-    return Solved(result, solution)
+    return Solved(result, solution, injection)
 
 
 @eqx.filter_jit
@@ -102,6 +105,10 @@ def solve_with_pullback(program: DispatchProgram, **options: Any) -> Solved:
 
     _, pullback, solved = jax.vjp(variables, program.network.demand, has_aux=True)
     return solved._replace(pullback=pullback)
+
+
+def with_line_flows(solved: Solved, grid: Grid) -> Solved:
+    return solved._replace(result=dataclasses.replace(solved.result, line_flow=grid.flows(solved.injection)))
 
 
 def _prices(program: DispatchProgram, multipliers: Float[Array, "hours rows"]) -> Float[Array, "hours buses"]:

@@ -35,7 +35,7 @@ def merit_order(network: Network, grid: Grid) -> Sketch:
     used = np.clip((needed - cheaper) / np.where(tied > 0, tied, 1.0), 0.0, 1.0)
     generation = np.asarray(summed(lower + used * (upper - lower), segments.generator, len(generators.names)))
     injection = summed(generation, generators.bus, len(network.buses)) - network.demand
-    return Sketch(np.asarray(injection @ grid.ptdf.T + grid.loop_flow), generation)
+    return Sketch(np.asarray(grid.flows(injection)), generation)
 
 
 def linear_dispatch(network: Network, grid: Grid) -> Sketch | None:
