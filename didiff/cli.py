@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Literal
 
 import jax
 import numpy as np
@@ -34,6 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _rare_garbage_collection(),
         ):
             report = _report(arguments)
+            summary = report.summary()
             _log.info("Writing to %s", arguments.out)
             files = report.write(arguments.out, shown)
     except (ValueError, OSError, ImportError, RuntimeError, MemoryError) as error:
@@ -42,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("didiff: interrupted", file=sys.stderr)
         return 130
-    text = f"{report.summary()}\n\nWritten to {arguments.out}: {', '.join(file.name for file in files)}"
+    text = f"{summary}\n\nWritten to {arguments.out}: {', '.join(file.name for file in files)}"
     encoding = sys.stdout.encoding or "utf-8"  # a console may lack the letters of a bus's name
     print(text.encode(encoding, "replace").decode(encoding))
     if argv is None:  # the process ends here, and need not search all its objects for cycles first
@@ -57,7 +59,11 @@ def _report(arguments: argparse.Namespace) -> power.Report:
     network = _network(arguments)
     _log.info("Dispatching %r", network)
     cache = _cache_folder() if arguments.cache else None
-    return power.Report(network, arguments.omega, guess=arguments.guess or "zero", static=arguments.static, cache=cache)
+    added: dict[str, float] = {}
+    for bus, megawatts in arguments.add:
+        added[bus] = added.get(bus, 0.0) + megawatts
+    guess: Literal["zero", "prices"] = arguments.guess or "zero"
+    return power.Report(network, arguments.omega, guess=guess, static=arguments.static, cache=cache, add=added)
 
 
 def _network(arguments: argparse.Namespace) -> power.Network:
@@ -103,6 +109,15 @@ def _parser() -> argparse.ArgumentParser:
         help="add batteries that hold this share of the mean daily load, as 0.1 or 10%% "
         f"(default: none; synthetic grid: {_SYNTHETIC_STORAGE})",
     )
+    add(
+        "--add",
+        type=_addition,
+        action="append",
+        default=[],
+        metavar="BUS=MW",
+        help="dispatch again with this much more demand in each snapshot, and compare with what the rates predict; "
+        "may be negative, and may be repeated",
+    )
     add("--factors", type=Path, metavar="CSV", help="emission factors: columns carrier (or generator) and t_per_mwh")
     add("--period", type=int, metavar="YEAR", help="investment period of a PyPSA network (default: the first)")
     method = command.add_mutually_exclusive_group().add_argument
@@ -135,6 +150,15 @@ def _fraction(text: str) -> float:
         if 0 <= value < np.inf:
             return value
     raise argparse.ArgumentTypeError(f"expected a share of the daily load, such as 0.1 or 10%, but got {text!r}")
+
+
+def _addition(text: str) -> tuple[str, float]:
+    bus, _, amount = text.rpartition("=")  # a name may hold the sign too
+    with contextlib.suppress(ValueError):
+        megawatts = float(amount.strip().removesuffix("MW"))
+        if bus.strip() and np.isfinite(megawatts):
+            return bus.strip(), megawatts
+    raise argparse.ArgumentTypeError(f"expected a bus and its MW, such as 101=100 or 101=-2.5, but got {text!r}")
 
 
 class _Console(logging.Handler):

@@ -144,6 +144,15 @@ def joined(first: _Table, second: _Table) -> _Table:
     return type(first)(*(join(getattr(first, f.name), getattr(second, f.name)) for f in dataclasses.fields(first)))
 
 
+def reordered(table: _Table, order: np.ndarray) -> _Table:
+    """The table with the units at the positions `order`."""
+
+    def take(values: Any) -> Any:
+        return tuple(values[unit] for unit in order) if isinstance(values, tuple) else values[..., order]
+
+    return type(table)(*(take(getattr(table, field.name)) for field in dataclasses.fields(table)))
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

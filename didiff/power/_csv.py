@@ -25,6 +25,7 @@ _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _COMMA_NUMBER = re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[.\s']\d{{3}})+),\d+{_EXPONENT}")
 _POINT_NUMBER = re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[,\s']\d{{3}})+)\.\d+{_EXPONENT}")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234 alone do not show the decimal mark
+_NOTE = re.compile(r"[*#(\s]*(data )?(sources?|notes?|references?|comments?|remarks?|quellen?|fuente|fonte)\s*:", re.I)
 
 
 @dataclasses.dataclass
@@ -36,6 +37,7 @@ class Table:
     header: list[str]
     rows: list[list[str]]
     lines: list[int]  # where each row stands in the file
+    notes: dict[int, str] = dataclasses.field(default_factory=dict)  # by line, the rows of text that were set aside
 
     def has(self, name: str) -> bool:
         return folded(name) in map(folded, self.header)
@@ -84,7 +86,8 @@ class Table:
         cell = self.rows[row][column]
         if _EITHER.fullmatch(cell):
             mark = cell[-4]
-            if mark == (self._decimal_mark or "."):
+            # Semicolons come from the countries that write 1.050 for a thousand and fifty.
+            if mark == (self._decimal_mark or ("" if self.delimiter == ";" else ".")):
                 return cell.replace(",", ".")
             if mark == self.delimiter and self._decimal_mark:  # quoted, among decimal points: a spreadsheet's thousands
                 return cell.replace(",", "")
@@ -96,22 +99,27 @@ class Table:
             return re.sub(r"[.\s']", "", cell).replace(",", ".")
         return re.sub(r"[,\s']", "", cell) if _POINT_NUMBER.fullmatch(cell) else cell
 
+    def mark_in_doubt(self, row: int, column: int) -> bool:
+        """Whether the cell is like 1.050 or 1,050, and no other number of its column shows the decimal mark."""
+        cells = (cells[column] for cells in self.rows)
+        return bool(_EITHER.fullmatch(self.rows[row][column])) and not _first_decimal_mark(cells)
+
     def where(self, row: int, column: int) -> str:
         return f"{self.path}, line {self.lines[row]}, column {self.header[column]!r}"
 
     @functools.cached_property
     def _decimal_mark(self) -> str:
         """The mark in the first number that leaves no doubt, or what the delimiter suggests, or none."""
-        for cell in (cell for row in self.rows for cell in row if not _EITHER.fullmatch(cell)):
-            if _POINT_NUMBER.fullmatch(cell):
-                return "."
-            if _COMMA_NUMBER.fullmatch(cell):
-                return ","
+        if mark := _first_decimal_mark(cell for row in self.rows for cell in row):
+            return mark
         return "," if self.delimiter == ";" and not any("." in cell for row in self.rows for cell in row) else ""
 
 
-def read_table(path: Path, titles: Iterable[str] = ()) -> Table:
-    """`titles` are some that the header is likely to have. They tell it from lines of text above it."""
+def read_table(path: Path, titles: Iterable[str] = (), *, notes: bool = False) -> Table:
+    """`titles` are some that the header is likely to have. They tell it from lines of text above it.
+
+    With `notes`, rows such as `Source: ...` are set aside, however many cells their commas make.
+    """
     text = read_text(path)
     declared = re.match(r'"?sep=(.)"?[^\n]*', text)  # Excel's way to name the delimiter
     text = text[declared.end() :] if declared else text
@@ -126,6 +134,8 @@ def read_table(path: Path, titles: Iterable[str] = ()) -> Table:
     likeness = [(len(cells) > 1, not known.isdisjoint(map(folded, cells))) for _, cells in records[:10]]
     start = likeness.index(max(likeness))
     (_, header), *body = records[start:]
+    aside = {line: delimiter.join(cells) for line, cells in body if notes and _is_note(cells, header)}
+    body = [(line, cells) for line, cells in body if line not in aside]
     for line, cells in body:
         if len(cells) > len(header):
             raise ValueError(
@@ -133,7 +143,7 @@ def read_table(path: Path, titles: Iterable[str] = ()) -> Table:
                 f"A cell that holds {delimiter!r} needs quotation marks."
             )
         cells.extend([""] * (len(header) - len(cells)))
-    return Table(path, delimiter, header, [cells for _, cells in body], [line for line, _ in body])
+    return Table(path, delimiter, header, [cells for _, cells in body], [line for line, _ in body], aside)
 
 
 def read_text(path: Path) -> str:
@@ -160,6 +170,23 @@ def read_text(path: Path) -> str:
 def folded(name: str) -> str:
     """A name without the differences that typing makes: letter case, spaces or underscores, forms of accents."""
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
+
+
+def _first_decimal_mark(cells: Iterable[str]) -> str:
+    """That of the first number that leaves no doubt, or none."""
+    for cell in (cell for cell in cells if not _EITHER.fullmatch(cell)):
+        if _POINT_NUMBER.fullmatch(cell):
+            return "."
+        if _COMMA_NUMBER.fullmatch(cell):
+            return ","
+    return ""
+
+
+def _is_note(cells: list[str], header: list[str]) -> bool:
+    if len(cells) == 1:
+        return bool(_NOTE.match(cells[0])) or cells[0].startswith(("# ", "* "))
+    first_column_holds_notes = _NOTE.match(f"{header[0]}:")
+    return bool(_NOTE.match(cells[0])) and not first_column_holds_notes
 
 
 def _records(text: str, delimiter: str) -> list[tuple[int, list[str]]]:

@@ -14,13 +14,13 @@ from jaxtyping import Array
 
 import didiff as dd
 from didiff.power._checks import check
-from didiff.power._components import Values, array_module, is_traced
+from didiff.power._components import Values, array_module, is_traced, static
 from didiff.power._costs import report_false_ties
 from didiff.power._grid import Grid, grid_of
 from didiff.power._limits import TOLERANCE, Limits, Screen, expected_limits, possible_limits, room_left
 from didiff.power._network import Network
 from didiff.power._outcome import failure_message, report_oddities
-from didiff.power._program import DispatchProgram
+from didiff.power._program import DispatchProgram, Variables
 from didiff.power._result import Dispatch, Solved, Start, solve, solve_with_pullback, with_line_flows
 
 _log = logging.getLogger("didiff.power")
@@ -31,6 +31,12 @@ class Settled(NamedTuple):
 
     program: DispatchProgram
     solved: Solved
+
+    def limits(self) -> Limits:
+        return Limits(*map(static, self.program.watched))
+
+    def variables(self) -> Variables:
+        return self.program.split(self.solved.solution.x)
 
 
 # By the id of a network, for as long as it lives, so that rates need not repeat its dispatch. A start is checked like
@@ -61,7 +67,7 @@ def settled(network: Network, start: Start | None) -> Settled:
     unlabelled = _unlabelled(_prepared(network, start))
     for earlier in list(_latest.values()):
         if _same(earlier.program.network, unlabelled):
-            report_oddities(network, earlier.program.split(earlier.solved.solution.x))
+            report_oddities(network, earlier.variables())
             return earlier
     return _remembered(network, screened(solve_with_pullback, network, start))
 
@@ -212,4 +218,4 @@ def _unlabelled(network: Network) -> Network:
         "storage": network.storage,
     }
     blanked = {kind: dataclasses.replace(table, names=blank(table.names)) for kind, table in tables.items()}
-    return dataclasses.replace(network, name="", times=(), buses=blank(network.buses), **blanked)
+    return dataclasses.replace(network, name="", times=(), out_of_service=(), buses=blank(network.buses), **blanked)

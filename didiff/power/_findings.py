@@ -9,13 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from didiff.power._dispatch import Settled
+from didiff.power._flows import Flows, line_flows, link_flows
 from didiff.power._grid import on_islands_with_demand
+from didiff.power._groups import Groups
 from didiff.power._limits import BINDING, room_left
 from didiff.power._marginal import carrier_labels
+from didiff.power._messages import counted
 from didiff.power._network import Network, is_renewable
 from didiff.power._outcome import NEGLIGIBLE_POWER
 from didiff.power._program import scaled, summed
 from didiff.power._result import Dispatch
+from didiff.power._storage_account import StorageAccount, storage_account
 
 ByHour = Float[np.ndarray, " hours"]
 ByHourAndBus = Float[np.ndarray, "hours buses"]
@@ -35,10 +40,15 @@ class Bottleneck(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Findings:
     network: Network
-    dispatch: Dispatch
+    settled: Settled
     rates: ByHourAndBus
     mix: dict[str, ByHourAndBus]
+    groups: Groups  # the generators behind each entry of `mix`
     method: str
+
+    @property
+    def dispatch(self) -> Dispatch:
+        return self.settled.solved.result
 
     @functools.cached_property
     def load(self) -> ByHourAndBus:
@@ -54,10 +64,15 @@ class Findings:
     def shed(self) -> ByHourAndBus:
         return np.where(self.dispatch.shed > NEGLIGIBLE_POWER, self.dispatch.shed, 0.0)
 
+    @functools.cached_property
+    def demand_shares(self) -> ByHourAndBus:
+        """Each bus's share of a snapshot's load, and even shares in a snapshot that has none."""
+        load = np.where(self.load.any(axis=1, keepdims=True), self.load, 1.0)
+        return load / load.sum(axis=1, keepdims=True)
+
     def by_hour(self, values: ByHourAndBus) -> ByHour:
-        """The mean over buses, weighted by their demand, and evenly in a snapshot that has none."""
-        shares = np.where(self.load.any(axis=1, keepdims=True), self.load, 1.0)
-        return np.average(values, axis=1, weights=shares)
+        """The mean over buses, weighted by their demand."""
+        return np.sum(values * self.demand_shares, axis=1)
 
     def overall(self, values: ByHourAndBus) -> float:
         """The mean over buses and snapshots, weighted by the energy demanded."""
@@ -66,8 +81,15 @@ class Findings:
 
     def average_rates(self) -> ByHour:
         """Each snapshot's emissions over its demand, in t/MWh, or NaN."""
-        energy = np.asarray(self.network.weights) * self.load.sum(axis=1)
+        energy = np.asarray(self.network.weights) * np.asarray(self.network.demand).sum(axis=1)
         return np.asarray(self.dispatch.snapshot_emissions) / np.where(energy > 0, energy, np.nan)
+
+    def not_generated(self) -> ByHourAndBus:
+        """What the mix leaves of one more MWh. It is shed, would have been spilled, or saves losses.
+
+        Where it is negative, generators cover more losses too.
+        """
+        return 1 - sum(self.mix.values(), np.zeros_like(self.rates))
 
     def generation(self) -> dict[str, ByHour]:
         return self._by_carrier(np.asarray(self.dispatch.generation), np.ones(len(self.network.generators.names), bool))
@@ -81,28 +103,30 @@ class Findings:
         units = is_renewable(generators) & ~fossil & ~keeps_water & np.isfinite(available).all(axis=0)
         return self._by_carrier(np.maximum(available - self.dispatch.generation, 0.0), units)
 
-    def charging(self) -> ByHour:
-        return np.maximum(-np.asarray(self.dispatch.storage_output), 0.0).sum(axis=1)
-
-    def discharging(self) -> ByHour:
-        return np.maximum(np.asarray(self.dispatch.storage_output), 0.0).sum(axis=1)
+    @functools.cached_property
+    def storage(self) -> StorageAccount:
+        return storage_account(self.network, self.settled.variables())
 
     def link_losses(self) -> ByHour:
         return np.sum((1 - np.asarray(self.network.links.efficiency)) * np.asarray(self.dispatch.link_flow), axis=1)
 
     @functools.cached_property
+    def line_flows(self) -> Flows:
+        return line_flows(self.network, self.settled)
+
+    @functools.cached_property
+    def link_flows(self) -> Flows:
+        return link_flows(self.network, self.settled)
+
+    @functools.cached_property
     def congested_lines(self) -> list[Bottleneck]:
         lines = self.network.lines
-        room = room_left(self.network, self.dispatch.line_flow, self.dispatch.generation).lines
-        return self._bottlenecks(lines.names, lines.source, lines.target, np.asarray(room) < BINDING)
+        return self._bottlenecks(lines.names, lines.source, lines.target, self.line_flows.at_limit)
 
     @functools.cached_property
     def congested_links(self) -> list[Bottleneck]:
-        """Those that carry all that they can. One that is idle is at a limit too, but is not congested."""
-        links, flow = self.network.links, np.asarray(self.dispatch.link_flow)
-        limit = np.where(flow > 0, scaled(links.max_pu, links.capacity), -scaled(links.min_pu, links.capacity))
-        full = (np.abs(flow) > BINDING) & (np.abs(flow) > (1 - BINDING) * limit)
-        return self._bottlenecks(links.names, links.source, links.target, full)
+        links = self.network.links
+        return self._bottlenecks(links.names, links.source, links.target, self.link_flows.at_limit)
 
     @functools.cached_property
     def limited_ramps(self) -> list[Bottleneck]:
@@ -130,7 +154,3 @@ class Findings:
     def _by_carrier(self, power: Float[np.ndarray, "hours generators"], units: np.ndarray) -> dict[str, ByHour]:
         labels = np.array(carrier_labels(self.network), object)
         return {label: power[:, units & (labels == label)].sum(axis=1) for label in dict.fromkeys(labels[units])}
-
-
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"

@@ -85,17 +85,16 @@ def marginal_mix(network: Network, *, init: Dispatch | None = None) -> dict[str,
     """
     start = start_of(init, network)
     under_transformation(network)
-    carriers, factors = carrier_factors(network)
+    carriers, factors = carrier_factors(network, carrier_labels(network))
     if not carriers:
         return {}
     return dict(zip(carriers, marginal_totals(network, factors, Method(), start).derivative, strict=True))
 
 
-def carrier_factors(network: Network) -> tuple[list[str], Factors]:
-    """The carriers, and for each the factors that count its MWh and no others."""
-    labels = np.array(carrier_labels(network), object)
+def carrier_factors(network: Network, labels: list[str]) -> tuple[list[str], Factors]:
+    """The carriers among the generators' `labels`, and for each the factors that count its MWh and no others."""
     carriers = list(dict.fromkeys(labels))
-    of_segment = labels[indices(network.segments.generator)]
+    of_segment = np.array(labels, object)[indices(network.segments.generator)]
     return carriers, (np.array(carriers, object)[:, None, None] == of_segment).astype(float)
 
 
@@ -115,15 +114,19 @@ def marginal_totals(network: Network, factors: Factors, method: Method, start: S
         program, solved = screened(functools.partial(solve_with_pullback, coupling=method.coupling()), network, start)
     _log.info("Differentiating")
     with jax.enable_x64(True):
-        return _checked(network, _differentiated(program, solved, factors, method))
+        return checked(network, _differentiated(program, solved, factors, method))
 
 
 def totals_at_once(
     network: Network, factors: Factors, method: Method, start: Start | None, *, folder: Path | None
 ) -> Solved:
     """As `marginal_totals`, by one program that `folder` keeps. `start` may give limits, but no solution."""
-    task = functools.partial(AheadOfTime(_solve_and_differentiate, folder), factors=factors, method=method)
-    return _checked(network, screened(task, network, start).solved)
+    return checked(network, screened(kept_task(factors, method, folder), network, start).solved)
+
+
+def kept_task(factors: Factors, method: Method, folder: Path | None) -> Callable[..., Solved]:
+    """The solve and its reverse passes as one compiled program, for `screened`."""
+    return functools.partial(AheadOfTime(_solve_and_differentiate, folder), factors=factors, method=method)
 
 
 def _solve_and_differentiate(program: DispatchProgram, factors: Factors, method: Method, **options: Any) -> Solved:
@@ -176,10 +179,10 @@ def emissions_response(
     start = start_of(init, network)
     if under_transformation(network):
         return guarded(task, network, start).derivative
-    return _checked(network, screened(task, network, start).solved).derivative
+    return checked(network, screened(task, network, start).solved).derivative
 
 
-def _checked(network: Network, solved: Solved) -> Solved:
+def checked(network: Network, solved: Solved) -> Solved:
     derivative = np.array(solved.derivative)
     if not np.isfinite(derivative).all():
         raise RuntimeError(

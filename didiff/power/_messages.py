@@ -26,6 +26,15 @@ def listing(names: Iterable[object], most: int = 5) -> str:
     return shown if len(distinct) <= most else f"{shown} and {len(distinct) - most} more"
 
 
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"
+
+
+def money(amount: float, sign: str = "") -> str:
+    """In cents, unless the currency is so large that they would hide the amount. A `sign` of "+" shows it always."""
+    return f"{amount:{sign}z,.2f}" if abs(amount) >= 1 or amount == 0 else f"{amount:{sign}.3g}"
+
+
 def import_extra(module: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)

@@ -17,6 +17,7 @@ from didiff.power._components import Generators, Lines, Links, Segments, Storage
 from didiff.power._factors import match_factors, read_factors
 
 _RENEWABLE = re.compile(r"wind|solar|pv|hydro(?!gen)|river|\bror\b", re.IGNORECASE)
+_ADDED = "added battery"
 
 
 class Network(eqx.Module):
@@ -42,6 +43,8 @@ class Network(eqx.Module):
     regularization: Float[Values, ""] | float = 0.01  # per MWh: the rise in marginal cost from idle to full output
     # MW by bus. Where a generator stood for shedding, it may give this much even if the bus itself demands less.
     shed_capacity: tuple[float, ...] = eqx.field(static=True, default=())
+    # The name and the carrier of each generator that the source lists and the dispatch leaves out.
+    out_of_service: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
 
     def __repr__(self) -> str:
         return (
@@ -98,7 +101,7 @@ class Network(eqx.Module):
         energy = fraction * np.full(len(sites), daily_load / len(sites))
         each_way = np.full((1, len(sites)), efficiency)
         batteries = Storage.build(
-            tuple(_unused(f"{self.buses[bus]} added battery", self.storage.names) for bus in sites),
+            tuple(unused_name(f"{self.buses[bus]} {_ADDED}", self.storage.names) for bus in sites),
             sites,
             cyclic=(True,) * len(sites),
             power=energy / duration,
@@ -111,7 +114,11 @@ class Network(eqx.Module):
     def with_factors(self, factors: Mapping[str, float] | str | os.PathLike[str]) -> Self:
         """Set emission factors, in t per MWh of electricity, from a CSV or a mapping by generator or carrier."""
         given = match_factors(
-            read_factors(factors), self.generators.names, self.generators.carriers, has_factors=self.has_factors
+            read_factors(factors),
+            self.generators.names,
+            self.generators.carriers,
+            has_factors=self.has_factors,
+            out_of_service=self.out_of_service,
         )[list(self.segments.generator)]
         co2 = self.segments.co2 * np.isnan(given)[None] + np.nan_to_num(given)[None]
         return dataclasses.replace(self, segments=dataclasses.replace(self.segments, co2=co2), has_factors=True)
@@ -164,6 +171,11 @@ def is_renewable(generators: Generators) -> np.ndarray:
     return named if named.any() else np.ptp(np.asarray(generators.max_pu), axis=0) > 0
 
 
+def added_batteries(network: Network) -> list[int]:
+    """The storage units that `with_storage` made, which are known by their names."""
+    return [unit for unit, name in enumerate(network.storage.names) if re.search(rf" {_ADDED}( \d+)?$", name)]
+
+
 def _whole(value: Any, what: str) -> int:
     try:
         return operator.index(value)
@@ -171,7 +183,7 @@ def _whole(value: Any, what: str) -> int:
         raise TypeError(f"{what} must be a whole number; got {value!r}.") from None
 
 
-def _unused(name: str, taken: tuple[str, ...]) -> str:
+def unused_name(name: str, taken: tuple[str, ...]) -> str:
     return next(new for n in range(1, len(taken) + 2) if (new := name if n == 1 else f"{name} {n}") not in taken)
 
 

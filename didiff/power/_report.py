@@ -1,10 +1,11 @@
 """All that `didiff emissions` finds out about a network, and its files."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -12,13 +13,26 @@ import numpy as np
 
 from didiff.power import _figures, _tables
 from didiff.power._ahead import AheadOfTime
+from didiff.power._checks import check
+from didiff.power._components import reordered
 from didiff.power._dispatch import screened, under_transformation
 from didiff.power._findings import Findings
-from didiff.power._marginal import Method, carrier_factors, require_factors, static_totals, totals_at_once
+from didiff.power._groups import Groups, groups_of
+from didiff.power._marginal import (
+    Factors,
+    Method,
+    carrier_factors,
+    checked,
+    kept_task,
+    require_factors,
+    static_totals,
+    totals_at_once,
+)
 from didiff.power._messages import import_extra
 from didiff.power._network import Network
-from didiff.power._result import solve
+from didiff.power._result import Solved, Start, solve
 from didiff.power._summary import labelled, summary_of
+from didiff.power._trials import Trials, checked_additions
 
 _WRITERS = {
     "marginal_emissions.csv": _tables.write_rates,
@@ -26,8 +40,9 @@ _WRITERS = {
     "marginal_mix.csv": _tables.write_mix,
     "dispatch.csv": _tables.write_dispatch,
     "congestion.csv": _tables.write_congestion,
-    "marginal_emissions.png": _figures.draw_heat_map,
-    "over_time.png": _figures.draw_over_time,
+    "flows.csv": _tables.write_flows,
+    "marginal_emissions.png": _figures.draw_rates,
+    "over_time.png": _figures.draw_panels,
 }
 _SUMMARY = "summary.txt"
 FILES = (*_WRITERS, _SUMMARY)
@@ -38,6 +53,9 @@ class Report:
 
     `omega` and `guess` are as for `marginal_emissions`, and `static` gives `static_marginal_emissions`. The mix is
     found by the same method as the rates, and so explains them. The results are `dispatch`, `rates` and `mix`.
+
+    `add` maps names of buses to MW of further demand in each snapshot. The network is dispatched again with it, and
+    `added` holds the change in emissions and cost beside what the rates predict. All else is of the network as given.
 
     `cache` is a folder that keeps the compiled program for later runs on the same equipment and as many snapshots.
     Its files are executable code, so nobody else should be able to write to it.
@@ -51,37 +69,45 @@ class Report:
         guess: Literal["zero", "prices"] = "zero",
         static: bool = False,
         cache: str | os.PathLike[str] | None = None,
+        add: Mapping[str, float] | None = None,
     ) -> None:
         require_factors(network)
         if under_transformation(network):
             raise ValueError("A Report needs concrete values. Under jit or grad, use marginal_emissions.")
         if static and omega is not None:
             raise ValueError("omega and static are two different approximations. Choose one.")
-        carriers, counts = carrier_factors(network)
-        co2 = np.asarray(network.segments.co2)
-        factors = np.concatenate([co2[None], np.broadcast_to(counts, (len(carriers), *co2.shape))])
-        method, folder = Method(omega, guess), None if cache is None else Path(cache)
-        differentiate = functools.partial(totals_at_once, folder=folder)
-        if static:
-            self.dispatch = screened(AheadOfTime(solve, folder), network, None).solved.result
-            totals = static_totals(network, self.dispatch, factors, differentiate)
-        else:
-            solved = differentiate(network, factors, method, None)
-            self.dispatch, totals = solved.result, solved.derivative
-        self.rates = np.asarray(totals[0])
-        self.mix = dict(zip(carriers, np.asarray(totals[1:]), strict=True))
-        self._findings = Findings(network, self.dispatch, self.rates, self.mix, _method(omega, guess, static))
+        check(network)
+        demand = {} if add is None else checked_additions(network, add)
+        folder = None if cache is None else Path(cache)
+
+        # The buses of storage are part of a compiled program. In their order, the same sites share one.
+        order = np.argsort(network.storage.bus, kind="stable")
+        ordered = dataclasses.replace(network, storage=reordered(network.storage, order))
+        self._findings, task = _find(ordered, Method(omega, guess), static, folder)
+        self._trials = Trials(self._findings, task, folder)
+        self._summary: str | None = None
+
+        found, as_given = self._findings.dispatch, np.argsort(order)
+        self.dispatch = dataclasses.replace(
+            found, storage_output=found.storage_output[:, as_given], storage_level=found.storage_level[:, as_given]
+        )
+        self.rates, self.mix = self._findings.rates, self._findings.mix
+        self.added = self._trials.added(demand) if demand else None
 
     def summary(self) -> str:
-        return summary_of(self._findings)
+        """The first call dispatches up to three times more, to try the extreme rates and see which units move."""
+        if self._summary is None:
+            self._summary = summary_of(self._findings, self._trials, self.added)
+        return self._summary
 
     def write(self, folder: str | os.PathLike[str], warnings: Iterable[str] = ()) -> list[Path]:
         """Write all the files into `folder`, or leave it as it was. `warnings` go below the summary."""
         self.check_folder(folder)
+        summary = self.summary()
         with _all_or_nothing(Path(folder)) as staging:
             for name, writer in _WRITERS.items():
                 writer(self._findings, staging / name)
-            lines = [self.summary(), *(labelled("Warning", warning) for warning in warnings)]
+            lines = [summary, *(labelled("Warning", warning) for warning in warnings)]
             (staging / _SUMMARY).write_text("\n".join(lines) + "\n", encoding="utf-8")
         return [Path(folder, name) for name in FILES]
 
@@ -98,6 +124,39 @@ class Report:
         for name in FILES:
             if (folder / name).is_dir():
                 raise IsADirectoryError(f"Cannot write {folder / name}: a folder has that name.")
+
+
+def _find(
+    network: Network, method: Method, static: bool, folder: Path | None
+) -> tuple[Findings, Callable[..., Solved]]:
+    """The findings, and the compiled program that dispatched the network."""
+    factors = _factors(network, groups_of(network))[1]
+    task = AheadOfTime(solve, folder) if static else kept_task(factors, method, folder)
+    settled = screened(task, network, None)
+
+    # Where the mix cannot have a column for every carrier, the dispatch tells which ones deserve one.
+    groups = groups_of(network, settled.variables())
+    carriers, factors = _factors(network, groups)
+    if static:
+        differentiate = functools.partial(totals_at_once, folder=folder)
+        totals = static_totals(network, settled.solved.result, factors, differentiate)
+    else:
+        if groups.rest is not None:
+            settled = screened(kept_task(factors, method, folder), network, Start(settled.limits()))
+        totals = checked(network, settled.solved).derivative
+
+    mix = dict(zip(carriers, np.asarray(totals[1:]), strict=True))
+    if groups.rest is not None:
+        mix[groups.rest] = mix.pop(groups.rest)  # as the last column
+    description = _method(method.omega, method.guess, static)
+    return Findings(network, settled, np.asarray(totals[0]), mix, groups, description), task
+
+
+def _factors(network: Network, groups: Groups) -> tuple[list[str], Factors]:
+    """The columns of the mix, and the factors that count CO2 and then each column's MWh."""
+    carriers, counts = carrier_factors(network, groups.labels)
+    co2 = np.asarray(network.segments.co2)
+    return carriers, np.concatenate([co2[None], np.broadcast_to(counts, (len(carriers), *co2.shape))])
 
 
 def _method(omega: int | None, guess: str, static: bool) -> str:

@@ -35,15 +35,21 @@ def write_mix(findings: Findings, path: Path) -> None:
 
 
 def write_dispatch(findings: Findings, path: Path) -> None:
+    storage = findings.storage
     columns = {
         "demand_mw": findings.network.demand.sum(axis=1),
         "shed_mw": findings.shed.sum(axis=1),
-        "storage_charge_mw": findings.charging(),
-        "storage_discharge_mw": findings.discharging(),
-        "storage_level_mwh": findings.dispatch.storage_level.sum(axis=1),
+        "storage_charge_mw": storage.charge,
+        "storage_discharge_mw": storage.discharge,
+        "storage_level_mwh": storage.level,
         "link_losses_mw": findings.link_losses(),
         **{f"generation_{carrier}_mw": power for carrier, power in findings.generation().items()},
         **{f"curtailment_{carrier}_mw": power for carrier, power in findings.curtailment().items()},
+        "storage_inflow_mw": storage.inflow,
+        "storage_spill_mw": storage.spill,
+        "storage_losses_mw": storage.losses,
+        "storage_start_level_mwh": storage.start,
+        "storage_duration_h": storage.duration,
     }
     _write_by_snapshot(findings, path, columns)
 
@@ -56,6 +62,22 @@ def write_congestion(findings: Findings, path: Path) -> None:
         for one in bottlenecks
     )
     _write(path, ["kind", "name", "from_bus", "to_bus", "snapshots_at_limit"], rows)
+
+
+def write_flows(findings: Findings, path: Path) -> None:
+    network = findings.network
+    kinds = [("line", network.lines.names, findings.line_flows), ("link", network.links.names, findings.link_flows)]
+    congested = [
+        (kind, _text(names[i]), np.column_stack([flows.flow[:, i], flows.limit[:, i], flows.shadow_price[:, i]]))
+        for kind, names, flows in kinds
+        for i in np.flatnonzero(flows.at_limit.any(axis=0))
+    ]
+    rows = (
+        [_text(time), kind, name, *_numbers(values[hour].tolist())]
+        for hour, time in enumerate(network.times)
+        for kind, name, values in congested
+    )
+    _write(path, ["time", "kind", "name", "flow_mw", "limit_mw", "shadow_price_per_mwh"], rows)
 
 
 def _write_by_snapshot(findings: Findings, path: Path, columns: Mapping[str, Values]) -> None:

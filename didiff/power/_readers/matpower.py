@@ -42,7 +42,7 @@ def read_matpower(path: Path) -> Network:
     def in_service(table: np.ndarray, status: int, *ends: int) -> np.ndarray:
         return np.flatnonzero((table[:, status] > 0) & ~np.isin(table[:, ends], isolated).any(axis=1))
 
-    generators, curves = _generators(case, gen, in_service(gen, GEN_STATUS, GEN_BUS), buses)
+    generators, curves, out_of_service = _generators(case, gen, in_service(gen, GEN_STATUS, GEN_BUS), buses)
     live = in_service(dcline, DC_STATUS, F_BUS, T_BUS)
     links = _links(dcline[live], live, buses)
     demand = bus[:, PD] + bus[:, GS] + np.bincount(np.array(links.target, int), dcline[live, LOSS0], len(bus))
@@ -61,10 +61,14 @@ def read_matpower(path: Path) -> Network:
         lines=joined(lines, _reference_ties(bus, lines, buses, path)),
         links=links,
         storage=Storage.none(),
+        out_of_service=out_of_service,
     )
 
 
-def _generators(case: Case, gen: np.ndarray, live: np.ndarray, buses: Buses) -> tuple[Generators, list[Curve]]:
+def _generators(
+    case: Case, gen: np.ndarray, live: np.ndarray, buses: Buses
+) -> tuple[Generators, list[Curve], tuple[tuple[str, str], ...]]:
+    """The `live` generators, their cost curves, and the names and fuels of the others."""
     if len(gen) and not case.has("gencost"):
         raise ValueError(f"{case.path} has no mpc.gencost. It is a power flow case, and a dispatch needs costs.")
     gencost = case.matrix("gencost", [MODEL, NCOST]) if len(gen) else np.zeros((0, COST))
@@ -88,7 +92,8 @@ def _generators(case: Case, gen: np.ndarray, live: np.ndarray, buses: Buses) -> 
         max_pu=max_pu,
         fixed_cost=np.array([fixed for _, fixed in costs], float),
     )
-    return generators, [curve for curve, _ in costs]
+    others = tuple((names[g], fuels[g]) for g in np.setdiff1d(np.arange(len(gen)), live))
+    return generators, [curve for curve, _ in costs], others
 
 
 def _cost(row: np.ndarray, capacity: float, subject: str) -> tuple[Curve, float]:

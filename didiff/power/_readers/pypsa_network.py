@@ -67,6 +67,7 @@ def from_pypsa(original: Any, name: str, period: int | None) -> Network:
         links=_links(tables["links"]),
         storage=storage_of(tables["storage_units"], tables["stores"]),
         shed_capacity=static(shedding.capacity) if shedding.capacity.any() else (),
+        out_of_service=tuple((str(unit), str(fuel)) for unit, fuel in tables["generators"].inactive["carrier"].items()),
     )
     return with_own_prices(network, shedding.price)
 

@@ -37,8 +37,11 @@ class Components:
         for attribute, frame in self._component.dynamic.items():
             if len(unknown := frame.columns.difference(self.static.index)):
                 raise ValueError(f"There are series of {attribute} for {listing(unknown)}, which are not {self.kind}.")
+        active = np.ones(len(self.static), bool)
         if "active" in self.static:
-            self.drop(~self.flags("active") | ~self.active_in(horizon.period))
+            active = self.flags("active") & self.active_in(horizon.period)
+        self.inactive = self.static[~active]
+        self.drop(~active)
         if kind in NOMINAL:
             self.static = self.static.assign(**{_CAPACITY: self._capacity(NOMINAL[kind], solved)})
 

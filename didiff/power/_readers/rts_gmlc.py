@@ -40,6 +40,7 @@ def read_rts_gmlc(folder: Path) -> Network:
     demand = _demand(bus, series)
     generators, curves = _generators(gen, buses, series)
     storage = _storage(gen, _table(folder, "storage.csv"), buses, series)
+    units = zip(gen.text("GEN UID"), gen.text("Fuel"), gen.numbers("PMax MW"), strict=True)
     series.report_unread()
     warn(
         "RTS-GMLC: commitment (minimum outputs, start-up costs, minimum up and down times) and reserves are not "
@@ -58,6 +59,7 @@ def read_rts_gmlc(folder: Path) -> Network:
         lines=_lines(branch, buses),
         links=_links(_table(folder, "dc_branch.csv"), buses),
         storage=storage,
+        out_of_service=tuple((name, fuel) for name, fuel, capacity in units if capacity == 0),
     )
 
 
