@@ -1,10 +1,11 @@
 """didiff.power on public networks: costs, rates against finite differences, the error against omega, and times.
 
-    DIDIFF_DATA=FOLDER python -m benchmarks.power [costs] [differences] [omega] [speed] [scigrid] [year]
+    DIDIFF_DATA=FOLDER python -m benchmarks.power [costs] [differences] [omega] [speed] [scigrid] [year] [added] [large]
     DIDIFF_DATA=FOLDER python -m benchmarks.power command --beside REVISION
 
 Without a part, all run. `omega` also draws docs/power_omega.png. `speed` and `scigrid` time PyPSA too. `command` times
-`didiff emissions` in new processes, and with `--beside` that of a git revision as well.
+`didiff emissions` in new processes, and with `--beside` that of a git revision as well. `added` compares
+`--add` with PyPSA's second solve, and `large` runs the command on a synthetic MATPOWER case of 10,000 buses.
 """
 
 import argparse
@@ -29,6 +30,9 @@ import matplotlib
 import numpy as np
 import pypsa
 from matplotlib.figure import Figure
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import Delaunay
 
 from benchmarks.tables import header, row
 from didiff import power
@@ -131,6 +135,76 @@ def scigrid() -> None:
     compare("scigrid-de, 24 hours", power.read(twin).with_factors(SCIGRID_FACTORS), twin, repeats=2)
 
 
+def added() -> None:
+    columns = "Network", "Added", "Change in cost", "By PyPSA", "Relative difference", "Predicted by the prices"
+    header("More demand in each snapshot", *columns)
+    network = read("rts-gmlc").select("2020-07-01", 48).with_storage(0.10)
+    compare_added("RTS-GMLC, 48 hours, 10% storage", network, as_pypsa(network), "309")
+    twin = pypsa.Network(Path(os.environ["DIDIFF_DATA"]) / SCIGRID)
+    compare_added("scigrid-de", power.read(twin).with_factors(SCIGRID_FACTORS), twin, "1")
+
+
+def compare_added(label: str, network: power.Network, twin: pypsa.Network, bus: str) -> None:
+    def cost_with(megawatts: float) -> float:
+        twin.add("Load", "added", bus=bus, p_set=megawatts, overwrite=True)
+        twin.optimize(log_to_console=False, include_objective_constant=False, progress=False)
+        return twin.objective
+
+    before = cost_with(0.0)
+    for megawatts in (100.0, -100.0):
+        ours, theirs = power.Report(network, add={bus: megawatts}).added, cost_with(megawatts) - before
+        figures = f"{ours.cost:,.2f}", f"{theirs:,.2f}", f"{ours.cost / theirs - 1:.0e}", f"{ours.predicted_cost:,.2f}"
+        row(label, f"{megawatts:+.0f} MW at {bus}", *figures)
+
+
+def large(buses: int = 10_000, generators: int = 2_000) -> None:
+    header("The whole command, with compilation", "Network", "Time, s", "CPU time, s", "Peak memory, GB")
+    factors = np.random.default_rng(1).choice([0.0, 0.37, 0.6, 0.98], generators)
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "large.m").write_text(large_case(buses, generators))
+        rows = "".join(f"gen{number},{factor}\n" for number, factor in enumerate(factors, 1))
+        Path(scratch, "factors.csv").write_text(f"generator,t_per_mwh\n{rows}")
+        options = ["large.m", "--factors", "factors.csv", "--no-cache", "--quiet"]
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, "-m", "didiff.cli", "emissions", *options],
+            cwd=scratch,
+            env=os.environ | {"PYTHONPATH": str(ROOT)},
+            stdout=subprocess.DEVNULL,
+        )
+        _, status, usage = os.wait4(process.pid, 0)  # which measures this process alone
+        seconds = time.perf_counter() - start
+    if status:
+        raise RuntimeError("The command failed.")
+    label = f"{buses:,} buses, {generators:,} generators without carriers"
+    row(label, f"{seconds:.0f}", f"{usage.ru_utime + usage.ru_stime:.0f}", f"{peak_gigabytes(usage):.1f}")
+
+
+def large_case(buses: int, generators: int) -> str:
+    """A planar grid with four lines to three buses, of which some dozens are congested, as a MATPOWER case."""
+    random = np.random.default_rng(0)
+    sites = random.uniform(size=(buses, 2))
+    sides = Delaunay(sites).simplices[:, [[0, 1], [1, 2], [0, 2]]].reshape(-1, 2)
+    sides = np.unique(np.sort(sides), axis=0)
+    length = np.linalg.norm(sites[sides[:, 0]] - sites[sides[:, 1]], axis=1)
+    tree = minimum_spanning_tree(coo_array((length, tuple(sides.T)), shape=(buses, buses)))
+    ends = np.unique(np.vstack([np.transpose(tree.nonzero()), random.permutation(sides)[: buses // 2]]), axis=0) + 1
+    homes = random.choice(buses, generators, replace=False) + 1
+    draw = random.uniform
+    tables = {
+        "bus": [f"{b} {3 if b == 1 else 1} {draw(0, 15):.3f} 0 0 0 1 1 0 230 1 1.1 0.9" for b in range(1, buses + 1)],
+        "gen": [f"{home} 0 0 0 0 1 100 1 {draw(20, 110):.2f} 0" for home in homes],
+        "branch": [f"{a} {b} 0 {draw(0.01, 0.1):.4f} 0 {draw(60, 400):.1f} 0 0 0 0 1 -360 360" for a, b in ends],
+        "gencost": [f"2 0 0 3 {draw(0, 0.02) * (g % 2):.5f} {draw(10, 60):.3f} 0" for g in range(generators)],
+    }
+    matrices = "".join(f"mpc.{name} = [\n" + ";\n".join(rows) + ";\n];\n" for name, rows in tables.items())
+    return f"function mpc = large\nmpc.version = '2';\nmpc.baseMVA = 100;\n{matrices}"
+
+
+def peak_gigabytes(usage: resource.struct_rusage) -> float:
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
 def command(beside: str | None = None, repeats: int = 3) -> None:
     """The versions take turns, so that a change in the machine's speed meets both."""
     times: dict[str, list[float]] = {}
@@ -166,8 +240,8 @@ def run_command(source: Path, home: str) -> float:
 def year() -> None:
     header("Dispatch and all rates, with compilation", "Network", "Time, s", "Peak memory, GB", "Cost")
     seconds, cost = timed(functools.partial(dispatch_and_rates, rts(0.10, hours=None)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    row("RTS-GMLC, 8,784 hours, 10% storage", f"{seconds:.0f}", f"{peak / 1e9:.1f}", f"{cost:,.0f}")
+    peak = peak_gigabytes(resource.getrusage(resource.RUSAGE_SELF))
+    row("RTS-GMLC, 8,784 hours, 10% storage", f"{seconds:.0f}", f"{peak:.1f}", f"{cost:,.0f}")
 
 
 def compare(label: str, network: power.Network, twin: pypsa.Network, repeats: int = 3) -> None:
@@ -242,7 +316,7 @@ def as_pypsa(network: power.Network) -> pypsa.Network:
 
 
 def main() -> None:
-    order = year, command, speed, scigrid, costs, differences, omega  # the year's peak memory first
+    order = large, year, command, speed, scigrid, added, costs, differences, omega  # peaks of memory first
     parts: dict[str, Callable[[], None]] = {part.__name__: part for part in order}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART")

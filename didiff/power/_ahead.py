@@ -188,6 +188,8 @@ def _described(value: Any) -> Any:
     """All that tracing can see of an argument."""
     if eqx.is_array(value):
         return "array", value.shape, str(value.dtype)
+    if isinstance(value, didiff.Status):
+        return "status", _described(value.code)
     if dataclasses.is_dataclass(value):
         return type(value).__name__, [_described(getattr(value, field.name)) for field in dataclasses.fields(value)]
     if isinstance(value, dict):

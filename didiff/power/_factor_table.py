@@ -15,6 +15,7 @@ _FACTOR_TITLE = re.compile(r"co2|emission|factor|[kmgt]wh|^value$")
 _UNIT_TITLES = ("unit", "units", "uom", "unit of measure")
 _SUMMARY = re.compile(r"((grand |sub ?)?totals?|sum|average|mean):?")
 _TEXT_TITLE = re.compile(r"note|comment|remark|source|reference|description|info|^units?$|^$")
+_YEAR_TITLE = re.compile(r"year|date|vintage")
 _WHOLE = re.compile(r"[+-]?\d+")
 _DECIMALS = re.compile(r"\d+(\.\d+)?([eE][+-]?\d+)?(\s.*)?")  # what could be the rest of a number, and any words
 _YEAR = re.compile(r"(19|20)\d\d(\s.*)?")
@@ -128,15 +129,23 @@ def _may_be_split(table: Table, row: int, column: int, unit: float) -> bool:
     if not (_WHOLE.fullmatch(cell) and _DECIMALS.fullmatch(rest)):
         return False
 
-    # The next column may well have numbers of its own. They are believed only if the table as a whole shows that.
+    # The next column may well have numbers of its own. They are believed only if they fit it.
     title = folded(table.header[column + 1])
-    factors, neighbours = zip(*(cells[column : column + 2] for cells in table.rows if cells[column]), strict=True)
-    if _YEAR.fullmatch(rest) and (re.search("year|date|vintage", title) or not rest.isdecimal()):
+    rows = [cells for cells in table.rows if cells[column][:1].isdecimal()] or [table.rows[row]]
+    neighbours = [cells[column + 1] for cells in rows]
+    if _YEAR_TITLE.search(title):
+        return not _YEAR.match(rest)
+    if _YEAR.fullmatch(rest) and (not rest.isdecimal() or all(map(_YEAR.fullmatch, neighbours))):
         return False
-    if all(map(_YEAR.fullmatch, neighbours)):
-        return False
-    if _TEXT_TITLE.search(title) or not all(neighbours) or re.match(r"0\d", rest):
+    if _TEXT_TITLE.search(title) or not all(map(_DECIMALS.fullmatch, neighbours)) or re.match(r"0\d", rest):
         return True
-    if re.fullmatch(r"\d{3}(\.\d+)?", rest) and 0 < abs(1000 * int(cell) * unit) < IMPLAUSIBLE:
-        return True  # as 1,250 kg
-    return unit >= _COARSE and not any("." in factor for factor in factors)
+
+    # A split pushes the later cells along, so that the row ends further right than one that is surely whole.
+    if with_point := [cells for cells in rows if "." in cells[column]]:
+        return _length(table.rows[row]) > max(map(_length, with_point))
+    as_thousands = re.fullmatch(r"\d{3}(\.\d+)?", rest) and 0 < abs(1000 * int(cell) * unit) < IMPLAUSIBLE
+    return unit >= _COARSE or bool(as_thousands)
+
+
+def _length(cells: list[str]) -> int:
+    return max(position for position, cell in enumerate(cells, 1) if cell)

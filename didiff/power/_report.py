@@ -32,7 +32,7 @@ from didiff.power._messages import import_extra
 from didiff.power._network import Network
 from didiff.power._result import Solved, Start, solve
 from didiff.power._summary import labelled, summary_of
-from didiff.power._trials import Trials, checked_additions
+from didiff.power._trials import Trials, checked_additions, movement
 
 _WRITERS = {
     "marginal_emissions.csv": _tables.write_rates,
@@ -130,13 +130,16 @@ def _find(
     network: Network, method: Method, static: bool, folder: Path | None
 ) -> tuple[Findings, Callable[..., Solved]]:
     """The findings, and the compiled program that dispatched the network."""
-    factors = _factors(network, groups_of(network))[1]
+    groups = groups_of(network)
+    carriers, factors = _factors(network, groups)
     task = AheadOfTime(solve, folder) if static else kept_task(factors, method, folder)
     settled = screened(task, network, None)
 
-    # Where the mix cannot have a column for every carrier, the dispatch tells which ones deserve one.
-    groups = groups_of(network, settled.variables())
-    carriers, factors = _factors(network, groups)
+    # Where the mix cannot have a column for every carrier, a trial tells which ones deserve one.
+    if groups.rest is not None:
+        groups = groups_of(network, movement(task, network, settled))
+        carriers, factors = _factors(network, groups)
+
     if static:
         differentiate = functools.partial(totals_at_once, folder=folder)
         totals = static_totals(network, settled.solved.result, factors, differentiate)

@@ -30,7 +30,7 @@ def storage_account(network: Network, x: Variables) -> StorageAccount:
     storage = network.storage
     duration = np.broadcast_to(network.durations, len(network.times))
     inflow = np.broadcast_to(storage.inflow, x.level.shape)
-    discharge = np.maximum(x.discharge - x.charge, 0.0)
+    charge, discharge = np.maximum(x.charge - x.discharge, 0.0), np.maximum(x.discharge - x.charge, 0.0)
 
     # A cyclic unit starts where it ends. Another starts at its initial level, of which nothing is lost by standing.
     start = np.roll(x.level, 1, axis=0)
@@ -41,14 +41,14 @@ def storage_account(network: Network, x: Variables) -> StorageAccount:
 
     # Energy in a store is mixed, so each unit's discharge is split as all that entered it over the snapshots is.
     from_inflow = np.maximum(duration @ (inflow - x.spill), 0.0)
-    entered = from_inflow + duration @ (storage.charge_efficiency * x.charge)
+    entered = from_inflow + duration @ (storage.charge_efficiency * charge)
     share_of_inflow = from_inflow / np.where(entered > 0, entered, 1.0)
 
     return StorageAccount(
         duration=duration,
         start=start.sum(axis=1),
         level=x.level.sum(axis=1),
-        charge=np.maximum(x.charge - x.discharge, 0.0).sum(axis=1),
+        charge=charge.sum(axis=1),
         discharge=discharge.sum(axis=1),
         inflow=inflow.sum(axis=1),
         spill=x.spill.sum(axis=1),

@@ -118,7 +118,7 @@ def _grouping(findings: Findings) -> str:
     if rest is None:
         return ""
     return (
-        f"\nThe {MOST_COLUMNS - 1} carriers or units that are most often free to move have a column each, "
+        f"\nThe {MOST_COLUMNS - 1} carriers or units that follow demand most have a column each, "
         f"and the other {in_rest:,} are grouped as {rest!r}"
     )
 
@@ -127,7 +127,7 @@ def _ranking(kind: str, names: Sequence[str], rates: np.ndarray, everywhere: str
     if len(rates) == 1:
         return {}
     if np.ptp(rates) < _SHOWN:
-        return {f"Cleanest {kind}": f"none: the mean rate is {rates.mean():z.3f} t/MWh {everywhere}"}
+        return {f"Cleanest {kind}": f"none: the mean rate is {rates.mean():z.3f} t/MWh {everywhere}, so all tie"}
     count = min(_RANKED, len(rates) // 2)
     return {f"Cleanest {kind}": _first(names, rates, 1, count), f"Dirtiest {kind}": _first(names, rates, -1, count)}
 

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from didiff.power._ahead import AheadOfTime
 from didiff.power._csv import folded
-from didiff.power._dispatch import screened
+from didiff.power._dispatch import Settled, screened
 from didiff.power._findings import ByHourAndBus, Findings
 from didiff.power._messages import NetworkWarning, listing, warn
 from didiff.power._network import Network
@@ -135,11 +135,22 @@ class Trials:
         return TriedRate(hour, bus, float(self._findings.rates[hour, bus]), caused)
 
     def _with_more(self, extra: ByHourAndBus) -> Solved:
-        network = self._findings.network
-        changed = dataclasses.replace(network, demand=np.asarray(network.demand, float) + extra)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NetworkWarning)  # they would read as if about the network as given
-            return screened(self._task, changed, self._start).solved
+        return _solved_with_more(self._task, self._findings.network, extra, self._start)
+
+
+def movement(task: Callable[..., Solved], network: Network, settled: Settled) -> Float[np.ndarray, " generators"]:
+    """How far each generator moves, in MW over all snapshots, when every load grows a little."""
+    load = np.maximum(np.asarray(network.demand, float), 0.0)
+    extra = _SMALL_STEP * load / (load.sum(axis=1).max() or 1.0)
+    after = _solved_with_more(task, network, extra, Start(settled.limits())).result
+    return np.abs(after.generation - settled.solved.result.generation).sum(axis=0).round(9)
+
+
+def _solved_with_more(task: Callable[..., Solved], network: Network, extra: ByHourAndBus, start: Start) -> Solved:
+    changed = dataclasses.replace(network, demand=np.asarray(network.demand, float) + extra)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NetworkWarning)  # they would read as if about the network as given
+        return screened(task, changed, start).solved
 
 
 def checked_additions(network: Network, demand: Mapping[str, float]) -> dict[str, float]:

@@ -172,6 +172,7 @@ def test_a_failed_run_leaves_earlier_output_whole(command, tmp_path, monkeypatch
         (["missing.nc"], "missing.nc does not exist"),
         (["case.m", "--hours", "24"], "the network has 1"),
         (["--start", "yesterday"], "No snapshot is at 'yesterday'"),
+        (["--add", "s12=100"], "Did you mean 'S12'"),
         (["--guess", "prices"], "Give --omega too"),
         (["--out", "case.m/results"], "is a file"),
     ],
@@ -185,8 +186,25 @@ def test_errors_are_one_line_and_write_nothing(arguments, cause, tmp_path, monke
     assert list(contents(tmp_path)) == ["case.m"]
 
 
-@pytest.mark.parametrize("arguments", [["--storage", "-1"], ["--hours", "0"], ["--omega", "2.5"]])
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["--storage", "-1"],
+        ["--hours", "0"],
+        ["--omega", "2.5"],
+        ["--add", "town"],
+        ["--add", "town=1,000"],
+        ["--add", "=5"],
+    ],
+)
 def test_bad_options_name_themselves(arguments, capsys):
     with pytest.raises(SystemExit):
         main(["emissions", *arguments])
     assert f"argument {arguments[0]}: expected" in capsys.readouterr().err
+
+
+def test_additions_at_one_bus_are_summed(command, capsys):
+    assert main([*command, "--add", "town=5", "--add", "town=-7.5"]) == 0
+    summary = capsys.readouterr().out
+    assert "-2.5 MW at town, in each snapshot" in summary
+    assert f"Emissions change by {-2.5 - 2.5 / 0.81:.1f} t CO2" in summary

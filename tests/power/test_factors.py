@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from didiff import power
-from tests.power.cases import CASE
+from tests.power.cases import CASE, everything
 
 PLAIN = "carrier,t_per_mwh\ncoal,1.125\nng,0.4\n"
 
@@ -44,6 +44,12 @@ def factors_from(tmp_path):
         "carrier,t_per_mwh\n-,[t/MWh]\ncoal,1.125\nng,0.4\n",
         "carrier,t_per_mwh\n,-\ncoal,1.125\nng,0.4\n",
         "carrier,value,unit\ncoal,1.125,t/MWh\nng,400,g CO2 per kWh\n",
+        "carrier;kg_per_mwh\ncoal;1125\nng;400\n",
+        "carrier;t_per_mwh\ncoal;1.125\nng;4e-1\n",
+        "carrier,kg_per_mwh,year\ncoal,1125,2020\nng,400,\n",
+        "carrier,kg_per_mwh,units built\ncoal,1125,12\nng,400,7\n",
+        "carrier,kg_per_mwh,note\ncoal,1125,2019 survey\nng,400,50% efficient\n",
+        "source,carrier,t_per_mwh\nSource: EIA,coal,1.125\nSource: EIA,ng,0.4\n",
         "generator,carrier,t_per_mwh\n,coal,1.125\n,ng,0.9\ngen2,,0.4\n",
     ],
 )
@@ -73,6 +79,21 @@ def test_every_spelling_gives_the_same_factors(factors_from, content):
         ("carrier,t_per_mwh\ncoal,1\nCoal,0.9\n", "two emission factors"),
         ("carrier,t_per_mwh\nlignite,1\n", "Its carriers are 'coal', 'ng'"),
         ("carrier,t_per_mwh\nBraunkohle ä,1\n".encode("cp1252"), "line 2: the text is not UTF-8"),
+        ("carrier;kg_per_mwh\ncoal;1.050\nng;370\n", "line 2.*decimal mark or a thousands separator"),
+        ("carrier;kg_per_mwh\nng;370\ncoal;1,050\n", "line 3.*decimal mark or a thousands separator"),
+        ("carrier,g_per_kwh\ncoal,1.050\nng,370\n", "line 2.*decimal mark or a thousands separator"),
+        ("carrier\tlb_per_mwh\tversion\ncoal\t2.210\t1.5\n", "line 2.*decimal mark or a thousands separator"),
+        ("carrier,t_per_mwh,note\ncoal,0,98\nng,0.37,\n", "line 2.*'0,98' could be one number"),
+        ("carrier,t_per_mwh,note\nng,0.37,\ncoal,1,1 (EIA)\n", "line 3.*could be one number"),
+        ("carrier,t_per_mwh,year\ncoal,1,15\nng,0,37\n", "line 2.*could be one number"),
+        ("carrier,t_per_mwh,year\ncoal,1,05\nng,0.37,2020\n", "line 2.*could be one number"),
+        ("carrier,t_per_mwh,year\ncoal,1,15\nng,0.37,2020\n", "line 2.*could be one number"),
+        ("carrier,t_per_mwh,size,note\ncoal,1,15,600\nng,0.37,400\n", "line 2.*could be one number"),
+        ("carrier,kg_per_mwh,size\ncoal,1,250\nng,370,400\n", "line 2.*could be one number"),
+        ("carrier,efficiency,t_per_mwh,note\ncoal,0,4,0.98\n", "line 2.*could be one number"),
+        ("carrier,t_per_mwh\n", "has a header, but no factors"),
+        ("carrier,t_per_mwh\ncoal,1\nAll values are rounded\n", "line 3.*If this row is a note"),
+        ("generator,t_per_mwh\ngen3,0.4\n", r"'gen3' \(line 2\) are for units that are out of service"),
         (b"PK\x03\x04", "Save it as CSV"),
     ],
 )
@@ -85,6 +106,11 @@ def test_an_unusable_file_names_its_fault(factors_from, content, cause):
     ("content", "notice", "coal"),
     [
         (PLAIN + "Total,15.25\n", "line 4: the row 'Total' sums up others, and is skipped", 1.125),
+        (PLAIN + "Source: EIA\n", "line 4: 'Source: EIA' is a note", 1.125),
+        (PLAIN + "Source: EIA, table 3, 2020\n", "line 4: 'Source: EIA.*' is a note", 1.125),
+        ("name,t_per_mwh\ncoal,1\nng,0.4\ngen3,0.5\n", r"'gen3' \(line 4\) are for units that are out of service", 1),
+        (PLAIN.replace("1.125", "0.34"), r"'coal' \(line 2\) is 0.34 t/MWh, but coal plants emit", 0.34),
+        ("name,t_per_mwh\ncoal,1\ngen2,4\n", r"'gen2' \(line 3\) is 4 t/MWh, but gas plants emit", 1),
         (PLAIN.replace("t_per_mwh", "factor"), "'factor' names no unit", 1.125),
         (PLAIN.replace("t_per_mwh", "tons/MWh"), "not as short tons", 1.125),
         (PLAIN.replace("t_per_mwh", "kg_per_mwh").replace("1.125", "1.2"), "is only 0.0012 t/MWh", 0.0012),
@@ -93,6 +119,16 @@ def test_an_unusable_file_names_its_fault(factors_from, content, cause):
 def test_what_is_doubtful_is_named(factors_from, content, notice, coal):
     with pytest.warns(power.NetworkWarning, match=notice):
         assert_allclose(factors_from(content)[0], coal)
+
+
+@pytest.mark.filterwarnings("error::didiff.power.NetworkWarning")
+def test_a_whole_factor_may_stand_beside_a_column_of_numbers(factors_from):
+    assert_allclose(factors_from("carrier,t_per_mwh,size\ncoal,1,600\nng,0.4,250\n"), [1, 0.4, 0.4])
+
+
+def test_an_inactive_unit_of_pypsa_is_out_of_service():
+    with pytest.warns(power.NetworkWarning, match="'retired' are for units that are out of service"):
+        power.read(everything()).with_factors({"retired": 1.0, "coal": 0.9})
 
 
 def test_gaps_and_strays_are_reported(factors_from):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from didiff.power._findings import Findings
-from didiff.power._messages import import_extra
+from didiff.power._messages import counted, import_extra
 
 Steps = Float[np.ndarray, " steps"]  # a value for each snapshot, or for each bus
 SAME = 1e-6  # t/MWh; rates that differ by less are one rate
@@ -81,11 +81,10 @@ def cut_off_extremes(axes: Any, bottom: Steps, top: Steps) -> None:
     axes.set_ylim(low, high)
     for beyond, edge, marker in ((bottom < low, low, "v"), (top > high, high, "^")):
         steps = np.flatnonzero(beyond)
-        axes.plot(steps + 0.5, np.full(len(steps), edge), marker, color="black", markersize=4, clip_on=False)
+        style = {"color": "black", "markersize": 4, "clip_on": False, "in_layout": False}
+        axes.plot(steps + 0.5, np.full(len(steps), edge), marker, **style)
     count = np.count_nonzero((bottom < low) | (top > high))
-    note = (
-        f"The axis is cut off at the triangles ({count:,}). The full range is {bottom.min():z,.2f} to {top.max():z,.2f}"
-    )
+    note = f"The axis is cut off for {counted(count, 'bus', 'buses')}, at the triangles. The full range is {bottom.min():z,.2f} to {top.max():z,.2f}"
     axes.set_title(note, loc="left", fontsize=9)
 
 

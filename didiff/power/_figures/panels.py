@@ -13,6 +13,7 @@ from didiff.power._findings import Findings
 from didiff.power._program import indices, summed
 
 _STORAGE_COLOUR, _INFLOW_COLOUR, _SHED_COLOUR, _PRICE_COLOUR = "#4daf4a", "#b8e186", "#ff0000", "#2166ac"
+_MOST_BARS = 250  # across a panel
 _LABELS = "Emission rate (t CO$_2$/MWh)", "Marginal fuel (MWh per MWh)", "Load and dispatch (MW)", "Price (per MWh)"
 
 
@@ -62,24 +63,34 @@ def _draw_over_time(findings: Findings, rates: Any, mix: Any, dispatch: Any, pri
 
 def _draw_by_bus(findings: Findings, rates: Any, mix: Any, dispatch: Any, prices: Any) -> None:
     network, order = findings.network, canvas.buses_by_rate(findings)
-    shares = {carrier: values[0, order] for carrier, values in findings.mix.items()}
-    generation = {carrier: power[order] for carrier, power in _generation_by_bus(findings).items()}
+    run = -(-len(order) // _MOST_BARS)
+
+    def bars(by_bus: Any) -> Steps:
+        """In the order of the rates. Where bars would be too thin to see, each run of buses shows its mean."""
+        bar = np.arange(len(order)) // run
+        return (np.bincount(bar, np.ravel(by_bus)[order]) / np.bincount(bar))[bar]
+
+    shares = {carrier: bars(values) for carrier, values in findings.mix.items()}
+    generation = {carrier: bars(power) for carrier, power in _generation_by_bus(findings).items()}
     colours = carrier_colours({c: v for c, v in shares.items() if c != findings.groups.rest}, generation)
 
     draw_rate_bars(rates, findings.rates[0, order])
     draw_line(rates, np.repeat(findings.average_rates(), len(order)), label="average", color="black", linestyle="--")
 
-    fuels = [*carrier_layers(shares, colours), _no_generator(findings.not_generated()[0, order])]
+    fuels = [*carrier_layers(shares, colours), _no_generator(bars(findings.not_generated()))]
     canvas.cut_off_extremes(mix, *draw_stack(mix, fuels))
 
-    storage = np.asarray(summed(findings.dispatch.storage_output, network.storage.bus, len(order)))
+    storage = summed(findings.dispatch.storage_output, network.storage.bus, len(order))
     layers = [
         *carrier_layers(generation, colours),
-        Layer("storage", storage[0, order], _STORAGE_COLOUR),
-        Layer("shed", findings.shed[0, order], _SHED_COLOUR),
+        Layer("storage", bars(storage), _STORAGE_COLOUR),
+        Layer("shed", bars(findings.shed), _SHED_COLOUR),
     ]
     draw_stack(dispatch, layers)
-    draw_line(dispatch, np.asarray(network.demand)[0, order], label="load", color="black")
+    draw_line(dispatch, bars(network.demand), label="load", color="black")
+    if run > 1:
+        for axes in (mix, dispatch):
+            axes.set_title(f"Means over {run} buses at a time", loc="right", fontsize=9)
 
     price = np.asarray(findings.dispatch.prices)[0, order]
     draw_line(prices, price, label="price", color=_PRICE_COLOUR)
