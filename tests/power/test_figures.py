@@ -51,7 +51,7 @@ def test_a_single_snapshot_is_drawn_by_bus(axes_of):
     assert not axes.get_title("left")
     axes = axes_of(draw_rates, with_rates(np.append(np.linspace(0, 1, 500), 268.0)[None]))[0]
     assert axes.get_ylim()[1] < 2
-    assert "cut off" in axes.get_title("left")
+    assert "Cut off at the triangles, for 1 bus" in axes.get_title("left")
     assert "268.00" in axes.get_title("left")
 
 

@@ -83,9 +83,9 @@ def cut_off_extremes(axes: Any, bottom: Steps, top: Steps) -> None:
         steps = np.flatnonzero(beyond)
         style = {"color": "black", "markersize": 4, "clip_on": False, "in_layout": False}
         axes.plot(steps + 0.5, np.full(len(steps), edge), marker, **style)
-    count = np.count_nonzero((bottom < low) | (top > high))
-    note = f"The axis is cut off for {counted(count, 'bus', 'buses')}, at the triangles. The full range is {bottom.min():z,.2f} to {top.max():z,.2f}"
-    axes.set_title(note, loc="left", fontsize=9)
+    buses = counted(int(np.count_nonzero((bottom < low) | (top > high))), "bus", "buses")
+    extremes = f"{bottom.min():z,.2f} to {top.max():z,.2f}"
+    axes.set_title(f"Cut off at the triangles, for {buses}. The full range is {extremes}", loc="left", fontsize=9)
 
 
 def buses_by_rate(findings: Findings) -> np.ndarray:

@@ -11,6 +11,8 @@ from didiff.power._findings import Findings
 
 POSITIVE_COLOUR, _NEGATIVE_COLOUR = "#b2182b", "#2171b5"
 _LEAST_RANGE = 0.1  # t/MWh on the colour bar, so that small differences look small
+_PIXELS = 1000  # about the width of the heat map
+_MOST_CELLS = 4_000_000  # in its image, which then takes some 200 MB to draw
 _SHADES = 256
 _LEAST_SHADES = 16  # for either sign that occurs, so that it shows on the colour bar
 _NEGATIVE = -5e-4  # t/MWh; a rate above this prints as 0.000
@@ -46,7 +48,7 @@ def _draw_heat_map(axes: Any, findings: Findings) -> None:
     colours, low, high = _colour_scale(rates)
     extent = 0, len(network.times), len(network.buses) - 0.5, -0.5
     # Where pixels are too few, colours are blended, not rates: a mean of rates would hide the negative ones.
-    image = axes.imshow(rates.T, aspect="auto", cmap=colours, vmin=low, vmax=high, extent=extent)
+    image = axes.imshow(_with_sharp_edges(rates.T), aspect="auto", cmap=colours, vmin=low, vmax=high, extent=extent)
     image.set_interpolation_stage("rgba")
 
     below, above = np.count_nonzero(rates < low - SAME), np.count_nonzero(rates > high + SAME)
@@ -66,6 +68,14 @@ def _draw_heat_map(axes: Any, findings: Findings) -> None:
     axes.set_yticks(buses, [canvas.short(network.buses[bus]) for bus in buses], fontsize=6, parse_math=False)
     axes.set_ylabel("Bus")
     canvas.label_snapshots(axes, network.times)
+
+
+def _with_sharp_edges(cells: np.ndarray) -> np.ndarray:
+    """Blending acts along both axes, and would smear a few wide cells into each other. So each is repeated."""
+    for axis in np.argsort(cells.shape):
+        times = min(_PIXELS // cells.shape[axis], _MOST_CELLS // cells.size)
+        cells = np.repeat(cells, max(times, 1), axis)
+    return cells
 
 
 def _colour_scale(rates: np.ndarray) -> tuple[Any, float, float]:
