@@ -6,7 +6,8 @@ import numpy as np
 
 from didiff.power._findings import Bottleneck, Findings
 from didiff.power._groups import MOST_COLUMNS
-from didiff.power._messages import counted, money
+from didiff.power._kinks import at_kinks
+from didiff.power._messages import counted, listing, money
 from didiff.power._network import Network, added_batteries
 from didiff.power._trial_summary import added_demand, moving_units, tried_rate
 from didiff.power._trials import Added, Trials
@@ -45,6 +46,7 @@ def summary_of(findings: Findings, trials: Trials, added: Added | None) -> str:
         **_ranking("buses", [network.buses[bus] for bus in findings.grid_buses], by_bus, "at every bus"),
         "Congested lines": _bottlenecks(findings.congested_lines) or "none: no line reaches its limit",
         "Congested links": _bottlenecks(findings.congested_links),
+        "Shadow prices": _kinks(findings),
         "Ramp limits": _bottlenecks(findings.limited_ramps),
         "Added demand": "" if added is None else added_demand(added),
     }
@@ -146,6 +148,16 @@ def _first(names: Sequence[str], rates: np.ndarray, sign: int, count: int) -> st
         entries.append(tie if len(tied) > 1 else f"{tied[0]} ({rate})")
         listed += len(tied)
     return (", " if listed == len(entries) else "\n").join(entries)
+
+
+def _kinks(findings: Findings) -> str:
+    names = at_kinks(findings.network, findings.settled, findings.line_flows, findings.link_flows)
+    if not names:
+        return ""
+    return (
+        f"not unique for {listing(names, _LISTED)}, whose limits bind together with others\n"
+        "More room on one alone may save less than flows.csv gives"
+    )
 
 
 def _bottlenecks(bottlenecks: list[Bottleneck]) -> str:

@@ -150,10 +150,15 @@ def test_shadow_prices_are_differences_of_the_cost(tables, network):
 def test_parallel_lines_at_their_limits_share_one_shadow_price(tmp_path):
     n = small_grid("ab", load=90.0)
     n.add("Line", ["one", "two"], bus0=["a", "b"], bus1=["b", "a"], x=[1.0, 2.0], s_nom=[40, 20])
-    flows = written(power.Report(power.read(n)), tmp_path)["flows"]
+    report = power.Report(power.read(n))
+    assert "not unique for 'one', 'two'" in report.summary()
+    flows = written(report, tmp_path)["flows"]
     assert_allclose(flows.flow_mw, [40, -20, 40, -20], atol=1e-5)
     assert_allclose(flows.limit_mw, [40, 20, 40, 20])
     assert_allclose(flows.shadow_price_per_mwh, 50 - 10, atol=0.01)
+
+    n.lines.loc["two", "s_nom"] = 25.0
+    assert "not unique" not in power.Report(power.read(n)).summary()
 
 
 def test_the_demand_of_the_summary_is_that_of_the_tables(network):
