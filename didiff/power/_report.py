@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -30,7 +30,8 @@ from didiff.power._marginal import (
 )
 from didiff.power._messages import import_extra
 from didiff.power._network import Network
-from didiff.power._result import Solved, Start, solve
+from didiff.power._redispatch import Redispatch
+from didiff.power._result import Start, solve
 from didiff.power._summary import labelled, summary_of
 from didiff.power._trials import Trials, checked_additions, movement
 
@@ -83,8 +84,8 @@ class Report:
         # The buses of storage are part of a compiled program. In their order, the same sites share one.
         order = np.argsort(network.storage.bus, kind="stable")
         ordered = dataclasses.replace(network, storage=reordered(network.storage, order))
-        self._findings, task = _find(ordered, Method(omega, guess), static, folder)
-        self._trials = Trials(self._findings, task, folder)
+        self._findings, with_more = _find(ordered, Method(omega, guess), static, folder)
+        self._trials = Trials(self._findings, with_more)
         self._summary: str | None = None
 
         found, as_given = self._findings.dispatch, np.argsort(order)
@@ -126,18 +127,17 @@ class Report:
                 raise IsADirectoryError(f"Cannot write {folder / name}: a folder has that name.")
 
 
-def _find(
-    network: Network, method: Method, static: bool, folder: Path | None
-) -> tuple[Findings, Callable[..., Solved]]:
-    """The findings, and the compiled program that dispatched the network."""
+def _find(network: Network, method: Method, static: bool, folder: Path | None) -> tuple[Findings, Redispatch]:
+    """The findings, and a way to dispatch the network again."""
     groups = groups_of(network)
     carriers, factors = _factors(network, groups)
     task = AheadOfTime(solve, folder) if static else kept_task(factors, method, folder)
     settled = screened(task, network, None)
+    with_more = Redispatch(network, settled, task, folder)
 
     # Where the mix cannot have a column for every carrier, a trial tells which ones deserve one.
     if groups.rest is not None:
-        groups = groups_of(network, movement(task, network, settled))
+        groups = groups_of(network, movement(network, settled.solved.result, with_more))
         carriers, factors = _factors(network, groups)
 
     if static:
@@ -152,7 +152,7 @@ def _find(
     if groups.rest is not None:
         mix[groups.rest] = mix.pop(groups.rest)  # as the last column
     description = _method(method.omega, method.guess, static)
-    return Findings(network, settled, np.asarray(totals[0]), mix, groups, description), task
+    return Findings(network, settled, np.asarray(totals[0]), mix, groups, description), with_more
 
 
 def _factors(network: Network, groups: Groups) -> tuple[list[str], Factors]:

@@ -1,31 +1,24 @@
 """Rates are slopes. These trials dispatch again with more demand, to see how far they hold and which units move."""
 
-import dataclasses
 import difflib
 import logging
 import numbers
-import warnings
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from didiff.power._ahead import AheadOfTime
 from didiff.power._csv import folded
-from didiff.power._dispatch import Settled, screened
-from didiff.power._findings import ByHourAndBus, Findings
-from didiff.power._messages import NetworkWarning, listing, warn
+from didiff.power._findings import Findings
+from didiff.power._messages import listing, warn
 from didiff.power._network import Network
-from didiff.power._result import Solved, Start, solve
+from didiff.power._redispatch import Redispatch
+from didiff.power._result import Dispatch
 
 _log = logging.getLogger("didiff.power")
 _SMALL_STEP = 0.01  # MW; seldom reaches another limit, and is far above the error of a polished solution
 _NOTICEABLE_SHED = 1e-3  # MWh
-# A start from the first solution needs a compiled program of its own. With this many variables, as in a month of
-# RTS-GMLC, the solves that it shortens take longer than compiling it.
-_WARM_VARIABLES = 400_000
 
 
 class Added(NamedTuple):
@@ -57,16 +50,10 @@ class Moves(NamedTuple):
 
 
 class Trials:
-    """`task` is the compiled program that gave the findings, and `folder` keeps any other that is needed."""
-
-    def __init__(self, findings: Findings, task: Callable[..., Solved], folder: Path | None) -> None:
+    def __init__(self, findings: Findings, with_more: Redispatch) -> None:
         self._findings = findings
+        self._with_more = with_more
         self._weights = np.asarray(findings.network.weights)
-        self._task, self._start = task, Start(findings.settled.limits())
-        program, solved = findings.settled
-        if solved.solution.x.size > _WARM_VARIABLES:
-            self._task = AheadOfTime(solve, folder)
-            self._start = Start(findings.settled.limits(), program.shape(), solved.solution)
 
     def added(self, demand: dict[str, float]) -> Added:
         """`demand` is as `checked_additions` gives it."""
@@ -134,23 +121,12 @@ class Trials:
             caused = None
         return TriedRate(hour, bus, float(self._findings.rates[hour, bus]), caused)
 
-    def _with_more(self, extra: ByHourAndBus) -> Solved:
-        return _solved_with_more(self._task, self._findings.network, extra, self._start)
 
-
-def movement(task: Callable[..., Solved], network: Network, settled: Settled) -> Float[np.ndarray, " generators"]:
+def movement(network: Network, before: Dispatch, with_more: Redispatch) -> Float[np.ndarray, " generators"]:
     """How far each generator moves, in MW over all snapshots, when every load grows a little."""
     load = np.maximum(np.asarray(network.demand, float), 0.0)
-    extra = _SMALL_STEP * load / (load.sum(axis=1).max() or 1.0)
-    after = _solved_with_more(task, network, extra, Start(settled.limits())).result
-    return np.abs(after.generation - settled.solved.result.generation).sum(axis=0).round(9)
-
-
-def _solved_with_more(task: Callable[..., Solved], network: Network, extra: ByHourAndBus, start: Start) -> Solved:
-    changed = dataclasses.replace(network, demand=np.asarray(network.demand, float) + extra)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NetworkWarning)  # they would read as if about the network as given
-        return screened(task, changed, start).solved
+    after = with_more(_SMALL_STEP * load / (load.sum(axis=1).max() or 1.0)).result
+    return np.abs(after.generation - before.generation).sum(axis=0).round(9)
 
 
 def checked_additions(network: Network, demand: Mapping[str, float]) -> dict[str, float]:

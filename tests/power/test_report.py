@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from didiff import power
-from didiff.power import _groups, _summary, _trials
+from didiff.power import _groups, _redispatch, _summary
 from tests.power.cases import everything, optimised, quietly, small_grid, two_hours
 
 pytestmark = pytest.mark.filterwarnings("ignore::didiff.power.NetworkWarning")
@@ -98,10 +98,9 @@ def test_the_summary_says_where_a_rate_does_not_hold_and_which_units_move():
     assert "gas plant" not in summary
 
 
-@pytest.mark.slow
 def test_trials_that_start_from_the_first_solution_find_the_same(network, monkeypatch):
     cold = power.Report(network, add={"4": 10}).summary()
-    monkeypatch.setattr(_trials, "_WARM_VARIABLES", 0)
+    monkeypatch.setattr(_redispatch, "_WARM_WORK", 0)
     assert power.Report(network, add={"4": 10}).summary() == cold
 
 
