@@ -16,10 +16,10 @@ from .program import Linearisation, Program
 FAR = 0.4  # the power of the largest number at which squares, and their sums, are sure to be finite
 
 
-def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Array, ""]:
+def proves_infeasible(program: Program, at: Linearisation, y: Dual, scale: Primal) -> Bool[Array, ""]:
     """Farkas's lemma, for y of the right signs. By convexity y . c(x') >= y . c(x) + (J'y) . (x' - x) in the rows.
 
-    If that is positive for every x' within the bounds, none of them is feasible.
+    If that is positive for every x' within the bounds, none of them is feasible. `scale` is a typical size of x.
     """
     layout, graph, x, noise = program.layout.with_fusion, program.graph, at.point.x, Tolerances(y).data_noise
     weights, (lower, upper) = layout.split(y)[0], program.model.box()
@@ -27,8 +27,12 @@ def proves_infeasible(program: Program, at: Linearisation, y: Dual) -> Bool[Arra
     room = jnp.where(slope > 0, x - lower, upper - x)
     if not program.is_quadratic:  # Beyond a bound the functions are evaluated on it.
         room = jnp.maximum(room, 0)
-    relief = jnp.where(jnp.abs(slope) <= noise * terms, 0, jnp.abs(slope) * room)
-    excess = layout.counted_once(weights * layout.split(at.c)[0])
+    excess, known = layout.counted_once(weights * layout.split(at.c)[0]), terms
+    if not program.is_quadratic and program.dropped is not None:
+        # At the bottom of a curved row the slope has no terms. It is what the curvature makes of the rounding of x.
+        bottom = jnp.minimum(at.jacobian.curvature * scale, graph.total(jnp.abs(excess)) / scale)
+        known += jnp.where(program.dropped, jnp.fmax(bottom, 0), 0)
+    relief = jnp.where(jnp.abs(slope) <= noise * known, 0, jnp.abs(slope) * room)
     sums = [layout.variables_once(relief), terms * jnp.abs(x), excess, jnp.abs(excess)]
     relief, inner_size, excess, size = graph.reduce(sums, fused=True)
     proven = excess > relief + noise * (size + inner_size)

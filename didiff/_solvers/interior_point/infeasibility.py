@@ -48,7 +48,7 @@ def certify(
     def check(_: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
         x, y = _purified(program, state, at, system, first)
         y = program.cones.overlaid(program.cones.plain.projected(y), lambda _, y: y, y)
-        infeasible = proves_infeasible(program, base, leading(y, first.y, small.exact))
+        infeasible = proves_infeasible(program, base, leading(y, first.y, small.exact), first.x)
         if program.is_quadratic:
             return infeasible, descends(x, small.exact)
         # Along the linear tail of a function the step is a ray, long before its curvature is zero to rounding.
