@@ -13,12 +13,12 @@ def determinant(v):
     return 2 * v[0] * v[1] - np.sum(v[2:] ** 2, axis=0)
 
 
-def test_units_keep_the_cone_and_each_factor_its_size():
+def test_scales_keep_the_cone_and_each_factor_its_size():
     sizes = np.array([[1, 1e-14, 1e-7, 0], [1e8, 1e-8, 0.5, 1], [1, 0, 3, 4], [0, 0, 3, 4], [0, 0, 0, 0]]).T
-    units = np.asarray(jax.jit(GEOMETRY.units)(sizes))
-    assert np.all(units > 0) and np.all(units >= sizes * (1 - 1e-15))
-    np.testing.assert_allclose(units[2:] ** 2, [units[0] * units[1]] * 2)
-    np.testing.assert_allclose(units[:2, :2], sizes[:2, :2])
+    scales = np.asarray(jax.jit(GEOMETRY.scales)(sizes))
+    assert np.all(scales > 0) and np.all(scales >= sizes * (1 - 1e-15))
+    np.testing.assert_allclose(scales[2:] ** 2, [scales[0] * scales[1]] * 2)
+    np.testing.assert_allclose(scales[:2, :2], sizes[:2, :2])
 
 
 def test_any_vector_is_the_difference_of_a_complementary_pair():
