@@ -192,6 +192,7 @@ class KKTSystem(AbstractSystem):
 
     @partial(traced_once, static_argnames="transpose")
     def solve(self, rhs: Vector, transpose: bool) -> tuple[Vector, Array]:
+        """As in the base class, but traced once, since `custom_linear_solve` asks for it twice."""
         return AbstractSystem.solve(self, rhs, transpose)
 
     def refined_step(self, force: Primal, target: Dual) -> Point:

@@ -242,6 +242,11 @@ class Jacobian(eqx.Module):
         own = [jnp.broadcast_to(f.curvature, (count, f.curvature.shape[1])) for count, f in pairs]
         return join(own if self.border is None else [*own, jnp.diagonal(self.border.corner)])
 
+    @property
+    def pattern(self) -> "Jacobian":
+        """With ones in place of the nonzero entries."""
+        return self.map(lambda matrix: (matrix != 0).astype(matrix.dtype))
+
     def hvp(self, x: Primal) -> Primal:
         """The Hessian times x."""
         layout = self.layout

@@ -13,7 +13,9 @@ from .layout import Dual, Jacobian, Mask
 from .model import Point
 from .scaling import Scales
 
-SHARPNESS = 4  # A bound's part in the shift goes with its multiplier to minus this power.
+# A bound's part in the shift goes with its multiplier to minus this power. So the least multiplier takes most of it,
+# and the weights still fit float32.
+SHARPNESS = 4
 
 
 def with_bounds_shifted(c: Dual, point: Point, jacobian: Jacobian, held: Mask, signed: Mask, scales: Scales) -> Dual:
@@ -31,7 +33,7 @@ def with_bounds_shifted(c: Dual, point: Point, jacobian: Jacobian, held: Mask, s
     miss = values + jacobian.jvp(jnp.where(low | high, below - above, x - point.x))  # with x following its bounds
 
     # The least shift in a weighted norm. A variable in several such rows takes the mean of what they ask for.
-    count = jacobian.map(lambda matrix: (matrix != 0).astype(c.dtype)).vjp(pinned.astype(c.dtype))
+    count = jacobian.pattern.vjp(pinned.astype(c.dtype))
     pressure = jnp.maximum(jnp.add(*layout.split(jnp.abs(y) / scales.y)[1:]), small.touching)
     weights = scales.x**2 / pressure**SHARPNESS
     movable = jnp.logical_or(*layout.split(held & signed)[1:]) & (count > 0) & jnp.isfinite(weights)

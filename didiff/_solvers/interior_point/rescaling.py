@@ -28,7 +28,7 @@ def refitted(presolved: Presolved, old: Scales, at: Linearisation, slack: Dual, 
     """The scales at a point, from which a step meets this curvature."""
     program, first, (in_row, in_column) = presolved.program, presolved.scales, presolved.counts
     layout, magnitudes = program.layout, at.jacobian.map(jnp.abs)
-    pattern = at.jacobian.map(lambda matrix: (matrix != 0).astype(matrix.dtype))
+    pattern = at.jacobian.pattern
 
     def remembered(last: Array, first: Array) -> Array:
         """Beside an entry that stays zero this would fall for ever, until the factors overflow."""
