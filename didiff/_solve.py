@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ._errors import raise_if
 from ._implicit import forward_mode, gated, reverse_mode
 from ._lapack import with_serial_lapack
+from ._loop import anywhere
 from ._mesh import Outcome, across
 from ._optimum import AbstractOptimum
 from ._point import Supplied
 from ._problem.lowering import Lowered, lower
 from ._problem.problem import Problem
+from ._programs.kept import Kept, is_eager, with_traced_scalars
 from ._schur.coupling.base import AbstractCoupling, check_coupling
 from ._solution import MESSAGES, Solution, is_ok
 from ._solvers.base import AbstractSolver
@@ -53,30 +55,54 @@ def solve(
         throw: raise an error that names the cause of a failure. If False, a failed solve has `ok` false and finite
             values, and sends no gradient.
     """
-    lowered = lower(problem, smoothing)
-    if solver is None:
-        solver = InteriorPoint() if lowered.is_convex else Newton()
-    check_options(solver, coupling, smoothing, mode, mesh)
-    if not isinstance(solver, InteriorPoint) and not _is_zero(smoothing):
-        kind = f"`{type(solver).__name__}`" if lowered.is_convex else "`KKTBlocks`"
-        raise ValueError(
-            f"`smoothing` needs convex or QP blocks and `InteriorPoint`, so it cannot be used with {kind}."
-        )
-    if lowered.has_shared and any(one is not None and one.truncated for one in (coupling, solver.coupling)):
-        raise TypeError("`Overlap` with `steps` cannot take shared variables (`shared=`). Leave out `steps`.")
-    if init is not None and not isinstance(init, Solution):
-        raise TypeError(f"`init` must be an earlier `Solution`, but is a {type(init).__name__}.")
-    start = None if init is None else Supplied.checked(lowered, "init.", init.z, init.nu, init.lam)
-    solver, start = solver.prepare(lowered, start)
-
-    solution = _solve(lowered, solver, coupling, start, mode, mesh, throw)
+    task = Task.checked(problem, solver, coupling, init, smoothing, mode, mesh)
+    solution = (_solve if mesh is None else _solve.jitted)(with_traced_scalars(task), throw=throw)
     if not throw:
         return solution
     if isinstance(solution.ok, jax.core.Tracer):
-        return _guarded(solution)
+        return guarded(solution, solution)
     if not solution.ok:
         raise RuntimeError(solution.status.message)
     return solution
+
+
+class Task(eqx.Module):
+    """The arguments of `solve`, with the problem traced and all of them checked."""
+
+    problem: Lowered
+    solver: AbstractSolver
+    coupling: AbstractCoupling | None
+    start: Supplied | None
+    mode: str = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+
+    @classmethod
+    def checked(
+        cls,
+        problem: Problem,
+        solver: AbstractSolver | None = None,
+        coupling: AbstractCoupling | None = None,
+        init: Solution | None = None,
+        smoothing: ArrayLike = 0.0,
+        mode: str = "reverse",
+        mesh: Mesh | None = None,
+    ) -> "Task":
+        lowered = lower(problem, smoothing)
+        if solver is None:
+            solver = InteriorPoint() if lowered.is_convex else Newton()
+        check_options(solver, coupling, smoothing, mode, mesh)
+        if not isinstance(solver, InteriorPoint) and not _is_zero(smoothing):
+            kind = f"`{type(solver).__name__}`" if lowered.is_convex else "`KKTBlocks`"
+            raise ValueError(
+                f"`smoothing` needs convex or QP blocks and `InteriorPoint`, so it cannot be used with {kind}."
+            )
+        if lowered.has_shared and any(one is not None and one.truncated for one in (coupling, solver.coupling)):
+            raise TypeError("`Overlap` with `steps` cannot take shared variables (`shared=`). Leave out `steps`.")
+        if init is not None and not isinstance(init, Solution):
+            raise TypeError(f"`init` must be an earlier `Solution`, but is a {type(init).__name__}.")
+        start = None if init is None else Supplied.checked(lowered, "init.", init.z, init.nu, init.lam)
+        solver, start = solver.prepare(lowered, start)
+        return cls(lowered, solver, coupling, start, mode, mesh)
 
 
 def check_options(solver: Any, coupling: Any, smoothing: Any, mode: Any, mesh: Any) -> None:
@@ -100,23 +126,19 @@ def _is_zero(value: Any) -> bool:
     return not isinstance(value, jax.core.Tracer) and float(value) == 0
 
 
-@partial(jax.jit, static_argnames=("mode", "mesh", "throw"))
-def _solve(
-    problem: Lowered,
-    solver: AbstractSolver,
-    coupling: AbstractCoupling | None,
-    start: Supplied | None,
-    mode: str,
-    mesh: Mesh | None,
-    throw: bool,
-) -> Solution:
+def solve_task(task: Task, *, found: AbstractOptimum | None, throw: bool) -> tuple[Solution, AbstractOptimum | None]:
+    """The solution, and the optimum that was `found`. Given that, the search is skipped. On a mesh it is None.
+
+    `throw` is only for derivatives. A failure of the solve itself is the caller's to raise.
+    """
+
     def on_device(problem: Lowered, start: Supplied | None, options: tuple) -> Outcome:
+        nonlocal found
         solver, coupling = lax.stop_gradient(options)
-        found = with_serial_lapack(problem.graph, partial(_run, solver, *lax.stop_gradient((problem, start))))
-        stats = jax.tree.map(jnp.nan_to_num, found.stats)  # An infinite residual must stay large.
-        found = eqx.tree_at(lambda old: (old.u, old.stats), found, (_finite(found.u), stats))
+        if found is None:
+            found = _search(solver, *lax.stop_gradient((problem, start)))
         problem = gated(found.ok, problem)
-        u = _RULES[mode](problem, found, coupling, throw=throw)
+        u = _RULES[task.mode](problem, found, coupling, throw=throw)
         guess = found.guess(u)
         z = [family.unravel(flat) for family, flat in zip(problem.families, guess.z, strict=True)]
         x = [family.primal(one) for family, one in zip(problem.families, z, strict=True)]
@@ -125,11 +147,21 @@ def _solve(
         )
         return Outcome((x, z), (y, value, found.status, found.stats))
 
+    problem, options = task.problem, (task.solver, task.coupling)
     # The search for a root needs all coupling multipliers on every device.
-    owned = problem.is_convex and not isinstance(solver, DualDecomposition)
-    (x, z), (y, value, status, stats) = across(mesh, on_device, problem.cast(), start, (solver, coupling), owned)
+    owned = problem.is_convex and not isinstance(task.solver, DualDecomposition)
+    (x, z), (y, value, status, stats) = across(task.mesh, on_device, problem.cast(), task.start, options, owned)
     x, z, (nu, lam) = problem.container.unflatten(x), problem.container.unflatten(z), jnp.split(y, [problem.graph.eq])
-    return Solution(x, z, nu, lam, value, is_ok(status), status, stats)
+    return Solution(x, z, nu, lam, value, is_ok(status), status, stats), found if task.mesh is None else None
+
+
+_solve = Kept(solve_task, implicit=True)
+
+
+def _search(solver: AbstractSolver, problem: Lowered, start: Supplied | None) -> AbstractOptimum:
+    found = with_serial_lapack(problem.graph, partial(_run, solver, problem, start))
+    stats = jax.tree.map(jnp.nan_to_num, found.stats)  # An infinite residual must stay large.
+    return eqx.tree_at(lambda old: (old.u, old.stats), found, (_finite(found.u), stats))
 
 
 @jax.jit  # As one operation with no tangents, the search is passed over when JAX differentiates the solve.
@@ -143,6 +175,13 @@ def _finite(tree: Any) -> Any:
     )
 
 
+def guarded(tree: PyTree, solution: Solution) -> PyTree:
+    """The same arrays, which raise if the solve failed. The solution may be traced, and may be a batch."""
+    if is_eager() and not anywhere(~solution.ok.all()):  # This spares a compilation for each size of a batch.
+        return tree
+    return _guarded(tree, solution.ok, solution.status.code)
+
+
 @jax.jit
-def _guarded(solution: Solution) -> Solution:
-    return raise_if(solution, ~solution.ok, list(MESSAGES.values()), solution.status.code)
+def _guarded(tree: PyTree, ok: Array, code: Array) -> PyTree:
+    return jax.vmap(_guarded)(tree, ok, code) if ok.ndim else raise_if(tree, ~ok, list(MESSAGES.values()), code)

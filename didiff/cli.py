@@ -16,8 +16,9 @@ import jax
 import numpy as np
 
 from didiff import power
+from didiff._programs.folder import default_folder
 
-_log = logging.getLogger("didiff.power")
+_log = logging.getLogger("didiff")
 _SYNTHETIC_HOURS, _SYNTHETIC_STORAGE = 120, 0.1
 _TERMINAL_TICK = 0.5  # seconds between updates of the clock on a terminal
 _LOG_TICK = 4.0  # and between lines where the output is kept
@@ -58,7 +59,7 @@ def _report(arguments: argparse.Namespace) -> power.Report:
     power.Report.check_folder(arguments.out)
     network = _network(arguments)
     _log.info("Dispatching %r", network)
-    cache = _cache_folder() if arguments.cache else None
+    cache = default_folder() if arguments.cache else None
     added: dict[str, float] = {}
     for bus, megawatts in arguments.add:
         added[bus] = added.get(bus, 0.0) + megawatts
@@ -209,6 +210,8 @@ def _progress(*, quiet: bool) -> Iterator[_Console]:
         stack.callback(_log.setLevel, _log.level)
         stack.callback(setattr, _log, "propagate", _log.propagate)
         stack.callback(_log.removeHandler, console)
+        # The progress lines already explain a long compilation.
+        console.addFilter(lambda record: record.name != "didiff.programs" or record.levelno < logging.WARNING)
         _log.addHandler(console)
         _log.setLevel(logging.WARNING if quiet else logging.INFO)
         _log.propagate = False
@@ -261,15 +264,6 @@ def _rare_garbage_collection() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*thresholds)
-
-
-def _cache_folder() -> Path | None:
-    try:
-        import platformdirs
-    except ImportError:
-        _log.info("Compiled programs are not kept: that needs platformdirs, from pip install 'didiff[power]'")
-        return None
-    return platformdirs.user_cache_path("didiff", appauthor=False)
 
 
 if __name__ == "__main__":

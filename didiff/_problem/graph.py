@@ -45,6 +45,11 @@ class Rows:
             raise ValueError(f"`{name}` must hold row numbers, or -1 for none, but holds {wrong[0]}.")
         return cls(array)
 
+    @property
+    def identity(self) -> np.ndarray:
+        """What the key of a kept program holds of it."""
+        return self.array
+
     def __hash__(self) -> int:
         return self._hash
 

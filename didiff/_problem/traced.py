@@ -6,7 +6,7 @@ nothing else shows what it reads, and equal traces are given the same `TracedPro
 
 import weakref
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import equinox as eqx
 import jax
@@ -22,10 +22,11 @@ from .walker import copied, shape_of
 
 @dataclass(frozen=True, eq=False)
 class TracedProgram:
-    """A jaxpr of a function's arguments and then of its closure, and the structure of its result."""
+    """A jaxpr of a function's arguments and then of its closure, the structure of its result, and their key."""
 
     jaxpr: ClosedJaxpr
     output: PyTreeDef
+    key: Hashable = field(repr=False)
 
 
 class Traced(eqx.Module):
@@ -57,5 +58,5 @@ def trace(function: Callable, *args: PyTree) -> Traced:
     key = (fingerprint.key, output)
     program = _PROGRAMS.get(key)
     if program is None:
-        program = _PROGRAMS[key] = TracedProgram(snapshot(closed, fingerprint.rules), output)
+        program = _PROGRAMS[key] = TracedProgram(snapshot(closed, fingerprint.rules), output, key)
     return Traced([copied(array) for array in closed.consts], program)

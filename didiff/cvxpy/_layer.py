@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 import didiff as dd
+from didiff._programs.kept import Kept, with_traced_scalars
+from didiff._solve import Task, guarded, solve_task
 
 from ._assembly import assemble
 from ._canonical import own_ids, read_program
@@ -126,18 +128,20 @@ class CvxpyLayer:
             raise TypeError(f"`init` must be the `Solution` from an earlier `solve`, but is a {type(init).__name__}.")
         solver = configured(self._solver, self._solver_args | dict(solver_args or {}), dtype)
 
-        def run(throw: bool) -> tuple[tuple[Array, ...], dd.Solution]:
-            options: dict[str, Any] = {**self._options, "throw": throw}
-            return _run(self._model_for_x64(), dd.Layer(Plan.problem, solver=solver, **options), arrays, init, dtype)
-
-        throw = self._options.get("throw", True)
-        if not throw or any(isinstance(array, jax.core.Tracer) for array in arrays):
-            return run(throw)
-        # An eager call needs no callback to raise, and its error is plainer without one.
-        outputs, solution = run(False)
-        if isinstance(solution.ok, jax.core.Tracer):
-            return run(True)
-        _raise_on_failure(solution)
+        options = dict(self._options)
+        throw = options.pop("throw", True)
+        core = with_traced_scalars(dd.Layer(Plan.problem, solver=solver, **options))
+        model = self._model_for_x64()
+        run = partial(_solve if core.mesh is None else _solve.jitted, model, core, dtype, throw=throw)
+        axes = [None if array.shape == one.shape else 0 for one, array in zip(model.signatures, arrays, strict=True)]
+        if 0 in axes:
+            run = jax.vmap(run, (axes, 0 if init is not None and init.ok.ndim else None))  # type: ignore[assignment]
+        outputs, solution = run(arrays, init)
+        if not throw:
+            return outputs, solution
+        if any(isinstance(array, jax.core.Tracer) for array in (*arrays, solution.ok)):
+            return guarded((outputs, solution), solution)
+        _raise_on_failure(solution)  # An eager call needs no callback to raise, and its error is plainer without one.
         return outputs, solution
 
     def _model_for_x64(self) -> "Model":
@@ -152,7 +156,7 @@ class CvxpyLayer:
 
 
 class Model(eqx.Module):
-    """All that a call needs. It is an argument of `jit`, so that layers that differ only in numbers compile once."""
+    """All that a call needs. It is an argument of the program, so layers that differ only in numbers compile once."""
 
     plan: Plan
     inputs: tuple[Input, ...]
@@ -171,11 +175,14 @@ class Model(eqx.Module):
         return vector
 
     def solve(
-        self, core: dd.Layer, dtype: Any, values: Sequence[Array], init: dd.Solution | None
-    ) -> tuple[tuple[Array, ...], dd.Solution]:
-        """One problem, with no batch axis."""
+        self, core: dd.Layer, dtype: Any, values: Sequence[Array], init: dd.Solution | None, *, found: Any, throw: bool
+    ) -> tuple[tuple[tuple[Array, ...], dd.Solution], Any]:
+        """One problem, with no batch axis, with the options of `core`. `found` and `throw` are as for `solve_task`."""
         parameters = self.parameters(values, dtype)
-        solution = core.solve(self.plan, parameters, init=init)
+        smoothing = 0.0 if core.smoothing is None else core.smoothing
+        problem = self.plan.problem(parameters)
+        task = Task.checked(problem, core.solver, core.coupling, init, smoothing, core.mode, core.mesh)
+        solution, found = solve_task(task, found=found, throw=throw)
         primal, dual = self.plan.primal(solution), self.plan.dual(solution)
 
         def unlogged(array: Array) -> Array:
@@ -183,18 +190,11 @@ class Model(eqx.Module):
 
         outputs = tuple(one.read(dual) if one.is_dual else unlogged(one.read(primal)) for one in self.outputs)
         value = jnp.where(solution.ok, self.plan.value(solution, parameters), 0)
-        return outputs, eqx.tree_at(lambda old: old.value, solution, unlogged(-value if self.maximises else value))
+        solution = eqx.tree_at(lambda old: old.value, solution, unlogged(-value if self.maximises else value))
+        return (outputs, solution), found
 
 
-@partial(jax.jit, static_argnames="dtype")
-def _run(
-    model: Model, core: dd.Layer, values: list[Array], init: dd.Solution | None, dtype: Any
-) -> tuple[tuple[Array, ...], dd.Solution]:
-    solve = partial(model.solve, core, dtype)
-    axes = [None if value.shape == one.shape else 0 for one, value in zip(model.signatures, values, strict=True)]
-    if 0 in axes:
-        solve = jax.vmap(solve, (axes, 0 if init is not None and init.ok.ndim else None))  # type: ignore[assignment]
-    return solve(values, init)
+_solve = Kept(Model.solve, implicit=True)
 
 
 def _raise_on_failure(solution: dd.Solution) -> None:

@@ -119,13 +119,13 @@ class ParameterTable:
 
     def __init__(self, array: np.ndarray):
         self.array = array
-        self._key = (array.shape, array.tobytes())
+        self.identity = (array.shape, array.dtype, array.tobytes())  # also for the key of a kept program
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ParameterTable) and self._key == other._key
+        return isinstance(other, ParameterTable) and self.identity == other.identity
 
 
 class Family(eqx.Module):

@@ -12,6 +12,7 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.utilities.psd_utils import TriangleKind
 
 import didiff as dd
+from didiff._programs.kept import Kept, with_traced_scalars
 
 from ._assembly import Assembled, assemble
 from ._canonical import KINDS, read_program
@@ -123,13 +124,13 @@ def _parameter_vector(stuffed: Any) -> np.ndarray:
 def _solved(assembled: Assembled, parameters: np.ndarray, solver: Any) -> tuple[ConeSolution, dd.Status]:
     start = time.perf_counter()
     with jax.enable_x64(True):
-        solution, value, primal, dual = jax.device_get(_run(assembled.plan, parameters, solver))
+        solution, value, primal, dual = jax.device_get(_run(assembled.plan, parameters, with_traced_scalars(solver)))
     stats = {cp.settings.SOLVE_TIME: time.perf_counter() - start, cp.settings.NUM_ITERS: int(solution.stats.steps)}
     status = STATUSES.get(solution.status.name, cp.SOLVER_ERROR)
     return ConeSolution(status, float(value), assembled.primal @ primal, assembled.dual @ dual, stats), solution.status
 
 
-@jax.jit
+@Kept
 def _run(plan: Plan, parameters: jax.Array, solver: Any) -> tuple[dd.Solution, jax.Array, jax.Array, jax.Array]:
     solution = dd.solve(plan.problem(parameters), solver, throw=False)
     return solution, plan.value(solution, parameters), plan.primal(solution), plan.dual(solution)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import didiff as dd
-from didiff.power._ahead import AheadOfTime
+from didiff._programs.kept import Kept
 from didiff.power._components import Storage, Values, array_module
 from didiff.power._dispatch import guarded, screened, settled, start_of, under_transformation
 from didiff.power._guess import stored_emissions
@@ -126,7 +126,7 @@ def totals_at_once(
 
 def kept_task(factors: Factors, method: Method, folder: Path | None) -> Callable[..., Solved]:
     """The solve and its reverse passes as one compiled program, for `screened`."""
-    return functools.partial(AheadOfTime(_solve_and_differentiate, folder), factors=factors, method=method)
+    return functools.partial(Kept(_solve_and_differentiate, folder), factors=factors, method=method)
 
 
 def _solve_and_differentiate(program: DispatchProgram, factors: Factors, method: Method, **options: Any) -> Solved:

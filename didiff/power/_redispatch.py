@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from didiff.power._ahead import AheadOfTime
+from didiff._programs.kept import Kept
 from didiff.power._dispatch import Settled, screened
 from didiff.power._messages import NetworkWarning
 from didiff.power._network import Network
@@ -29,7 +29,7 @@ class Redispatch:
         rows = len(program.grid.islands) + len(program.watched.lines)
         warm = solved.solution.x.size * (rows**2 + _OTHER_WORK) > _WARM_WORK
         self._network = network
-        self._task = AheadOfTime(solve, folder) if warm else task
+        self._task = Kept(solve, folder) if warm else task
         self._start = Start(settled.limits(), program.shape(), solved.solution if warm else None)
 
     def __call__(self, extra: Float[np.ndarray, "#hours buses"]) -> Solved:

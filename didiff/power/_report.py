@@ -11,8 +11,8 @@ from typing import Literal
 
 import numpy as np
 
+from didiff._programs.kept import Kept
 from didiff.power import _figures, _tables
-from didiff.power._ahead import AheadOfTime
 from didiff.power._checks import check
 from didiff.power._components import reordered
 from didiff.power._dispatch import screened, under_transformation
@@ -131,7 +131,7 @@ def _find(network: Network, method: Method, static: bool, folder: Path | None) -
     """The findings, and a way to dispatch the network again."""
     groups = groups_of(network)
     carriers, factors = _factors(network, groups)
-    task = AheadOfTime(solve, folder) if static else kept_task(factors, method, folder)
+    task = Kept(solve, folder) if static else kept_task(factors, method, folder)
     settled = screened(task, network, None)
     with_more = Redispatch(network, settled, task, folder)
 

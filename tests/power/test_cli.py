@@ -8,7 +8,6 @@ import sys
 import time
 from pathlib import Path
 
-import platformdirs
 import pytest
 from numpy.testing import assert_allclose
 
@@ -31,7 +30,7 @@ def contents(folder):
 def cache(tmp_path_factory, monkeypatch):
     """In place of the user's cache folder."""
     folder = tmp_path_factory.mktemp("cache")
-    monkeypatch.setattr(platformdirs, "user_cache_path", lambda *_, **__: folder)
+    monkeypatch.setenv("DIDIFF_CACHE", str(folder))
     return folder
 
 
@@ -107,10 +106,7 @@ def test_a_congested_triangle_by_hand_and_again_from_the_cache(tmp_path, monkeyp
     (tmp_path / "case.m").write_text(CASE)
     (tmp_path / "factors.csv").write_text("carrier,t_per_mwh\ncoal,1\nng,0.4\n")
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
-    script = f"""if True:
-        import pathlib, sys, platformdirs, didiff.cli
-        platformdirs.user_cache_path = lambda *_, **__: pathlib.Path({str(cache)!r})
-        sys.exit(didiff.cli.main(["emissions", "case.m", "--factors", "factors.csv"]))"""
+    script = 'import sys, didiff.cli; sys.exit(didiff.cli.main(["emissions", "case.m", "--factors", "factors.csv"]))'
 
     def progress_of_a_new_process():
         lines = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stderr

@@ -191,7 +191,7 @@ def test_batteries_in_another_order_share_a_program_and_keep_their_order(caplog)
     first, second = (power.read(n).select(start, 2).with_storage(0.05) for start in (0, 2))
     assert (first.storage.bus, second.storage.bus) == ((0, 1), (1, 0))
     second = second.with_capacities(storage_power=np.array([3.0, 5.0]))
-    with caplog.at_level(logging.INFO, "didiff.power"):
+    with caplog.at_level(logging.INFO, "didiff"):
         summary, report = power.Report(first).summary(), power.Report(second)
     assert caplog.text.count("Compiling, once") == 1
     assert_allclose(report.dispatch.storage_output[0], [-3, -5], atol=1e-6)
