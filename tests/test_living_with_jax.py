@@ -50,10 +50,11 @@ def test_the_program_does_not_depend_on_the_hash_seed():
 def test_nan_in_place_of_an_error():
     code = """if True:
         import jax, numpy as np, didiff as dd
-        from didiff._solve import _guarded
+        from didiff._solve import guarded
         ok, status = np.array([True, False]), dd.Status(np.array([0, dd.Status.infeasible.code]))
-        guarded = jax.vmap(_guarded)(dd.Solution(np.ones(2), None, None, None, None, ok, status, None))
-        print(guarded.x, guarded.ok, guarded.status.name)
+        solution = dd.Solution(np.ones(2), None, None, None, None, ok, status, None)
+        checked = jax.vmap(guarded)(solution, solution)
+        print(checked.x, checked.ok, checked.status.name)
     """
     assert python(code, EQX_ON_ERROR="nan").strip() == "[ 1. nan] [ True False] ['solved', 'infeasible']"
 
