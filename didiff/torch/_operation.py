@@ -1,0 +1,131 @@
+"""A kept program on NumPy arrays, and what PyTorch's transformations make of it.
+
+This is all that the bridge knows of how programs are compiled and run. It goes past JAX's eager `vmap` and `vjp`, which
+take longer than a small solve. Float64 is on for each run, in its thread alone.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import ArrayLike, PyTree
+
+from .._programs.folder import default_folder
+from .._programs.kept import CALLS_IN_MEMORY, with_traced_scalars
+from .._programs.key import settings
+from .._programs.program import Arguments, ArrayType, Batches, Call, Derivative, Program, Resumed, batch_sizes
+from .._programs.runner import Runner
+from ._derivatives import Pushforward, SavedPullback, differentiable
+
+Positions = tuple[int, ...]
+
+_shared_call = lru_cache(maxsize=CALLS_IN_MEMORY)(Call)  # It holds what has been compiled for all equal calls.
+
+
+class Checks:
+    """Raises an error where the outputs of a run are those of a failure. This one finds none."""
+
+    def of_result(self, inputs: Sequence[np.ndarray], leaves: Sequence[ArrayLike]) -> None:
+        """`leaves` are all those of the function's result."""
+
+    def of_derivative(self, vectors: Sequence[np.ndarray], outputs: Sequence[np.ndarray], batch_axes: int) -> None:
+        """`vectors` are the tangents and cotangents of a derivative of any order."""
+
+
+@dataclass(frozen=True)
+class Operation:
+    """A function or one of its derivatives, for one problem or a batch. Positions count only what PyTorch sees.
+
+    Attributes:
+        program: takes the constants, and then the inputs.
+        constants: the arrays that PyTorch does not see.
+        checks: what tells a failure.
+        linearised: the inputs for which the function keeps a pullback from `jax.vjp`, if it does.
+        shown: how many leaves of the function's result are outputs, or None for all.
+        batches: for each batch axis, outermost first, which of the program's arguments have it. All outputs do.
+    """
+
+    program: Program
+    constants: Sequence[ArrayLike]
+    checks: Checks
+    linearised: Positions = ()
+    shown: int | None = None
+    batches: Batches = ()
+
+    @classmethod
+    def of(cls, function: Callable, constants: PyTree, inputs: PyTree, checks: Checks) -> "Operation":
+        """For `function(constants, inputs, *, found, throw)`, which is as an implicit one of `Kept`.
+
+        `inputs` has a `ShapeDtypeStruct` in the place of each tensor.
+        """
+        examples = jax.tree.map(lambda one: np.zeros(one.shape, one.dtype), inputs)
+        # New views, or JAX might reuse what it made of a NumPy array while float64 was off.
+        constants = jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, constants)
+        with jax.enable_x64(True):
+            arguments, arrays = Arguments.split((with_traced_scalars(constants), examples), {})
+            types = tuple(ArrayType.of(jax.typeof(array)) for array in arrays)
+            on_device = jax.device_put(arrays[: len(arrays) - len(jax.tree.leaves(inputs))])
+        return cls(_shared_call(function, True, arguments, types, default_folder()), on_device, checks)
+
+    @property
+    def structure(self) -> PyTreeDef:
+        """Of the function's result."""
+        return self.program.call.layout.structure
+
+    def run(self, inputs: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The checked outputs, and what their derivatives take beside the inputs. All are new arrays."""
+        arrays = [*self.constants, *inputs]
+        with jax.enable_x64(True):
+            results = self._runner(batch_sizes(self.batches, arrays))(arrays, throw=False)
+        call = self.program.call
+        # `np.array` copies. PyTorch may write to an output, whose memory JAX may share with another array.
+        if self.program is not call:
+            outputs = list(map(np.array, results))
+            self.checks.of_derivative(arrays[len(Resumed(call).inputs) :], outputs, len(self.batches))
+            return outputs, []
+        leaves, found = results[: call.layout.results], results[call.layout.results :]
+        self.checks.of_result(inputs, leaves)
+        return list(map(np.array, leaves[: self.shown])), list(map(np.array, found))
+
+    def batched(self, mapped: Sequence[bool]) -> "Operation":
+        """For each element along a new first axis of the `mapped` inputs."""
+        return replace(self, batches=((*[False] * len(self.constants), *mapped), *self.batches))
+
+    def unmapped_axes(self, position: int) -> list[int]:
+        """The batch axes that an input lacks."""
+        return [axis for axis, mapped in enumerate(self.batches) if not mapped[len(self.constants) + position]]
+
+    def pullback(self, of: Positions, wrt: Positions) -> "Operation":
+        """From the inputs, what was found and cotangents for the outputs `of`, to each element's gradients in `wrt`."""
+        is_saved = isinstance(self.program, Call) and set(wrt) <= set(self.linearised)
+        kind = SavedPullback if is_saved else Derivative
+        program = kind(self._to_differentiate(), of, self._in_program(wrt), transposed=True)
+        return replace(self, program=program, batches=tuple(_padded(mapped, program.inputs) for mapped in self.batches))
+
+    def pushforward(self, of: Positions, wrt: Positions) -> "Operation":
+        """From the inputs, what was found and tangents for the inputs `wrt`, to tangents for the outputs `of`."""
+        base, places = self._to_differentiate(), self._in_program(wrt)
+        batches = tuple((*_padded(mapped, base.inputs), *(mapped[at] for at in places)) for mapped in self.batches)
+        return replace(self, program=Pushforward(base, of, places, transposed=False), batches=batches)
+
+    def _to_differentiate(self) -> Program:
+        return Resumed(self.program) if isinstance(self.program, Call) else differentiable(self.program)
+
+    def _in_program(self, positions: Positions) -> Positions:
+        return tuple(len(self.constants) + position for position in positions)
+
+    def _runner(self, sizes: tuple[int, ...]) -> Runner:
+        """One serves all sizes of the outermost batch."""
+        runners, key = self.program.call.runners, (self.program, self.batches, sizes[1:], settings())
+        if (runner := runners.get(key)) is None:
+            runner = runners[key] = Runner(self.program, self.batches, sizes[1:])
+        return runner
+
+
+def _padded(mapped: tuple[bool, ...], arguments: Sequence[Any]) -> tuple[bool, ...]:
+    """The further arguments are outputs or their cotangents, and so have every batch axis."""
+    return (*mapped, *[True] * (len(arguments) - len(mapped)))

@@ -1,0 +1,70 @@
+"""The JAX layer reads a CVXPY problem and the options. This hands on what it read, as operations."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from torch import Tensor
+
+import didiff as dd
+
+from ..cvxpy._inputs import Signature, checked_values
+from ..cvxpy._layer import CvxpyLayer
+from ..cvxpy._options import configured, meaningless
+from ..cvxpy._plan import Plan
+from ._operation import Checks, Operation
+from ._solve import Failures, solve
+from ._tensors import array_type
+
+MOST_OPERATIONS = 8  # Each holds a copy of the model's arrays, and a schedule may give every step a new tolerance.
+
+
+class Reader(CvxpyLayer):
+    """It keeps its operations, since to build one takes several times as long as a small solve."""
+
+    def __init__(self, *arguments: Any, **options: Any):
+        super().__init__(*arguments, **options)
+        self._operations: dict[Hashable, Operation] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_operations": {}}  # Compiled programs can be neither pickled nor copied.
+
+    def warn_of(self, ignored: list[str]) -> None:
+        self._ignored.warn(ignored)
+
+    def batched(self, values: Sequence[Tensor]) -> tuple[bool, ...]:
+        """Whether each value has a batch axis. Wrong shapes raise an error."""
+        return _batched(self._model.signatures, tuple(value.shape for value in values))
+
+    def operation(self, solver_args: Mapping[str, Any], init: dd.Solution | None) -> Operation:
+        """From one problem's values, and the leaves of `init`, to its variables."""
+        ignored = meaningless(solver_args)
+        settings = {name: float(value) for name, value in solver_args.items() if name not in ignored}
+        leaves, structure = jax.tree.flatten(init)
+        start = [array_type(leaf, leading=init.ok.ndim) for leaf in leaves] if init is not None else []
+        key = (tuple(settings.items()), structure, tuple(start))
+        if (operation := self._operations.get(key)) is None:
+            if len(self._operations) >= MOST_OPERATIONS:
+                self._operations.clear()
+            operation = self._operations[key] = self._new_operation(settings, structure.unflatten(start))
+        return operation
+
+    def _new_operation(self, solver_args: Mapping[str, Any], init: Any) -> Operation:
+        model, options = self._model, dict(self._options)
+        throw = options.pop("throw", True)
+        solver = configured(self._solver, self._solver_args | dict(solver_args), np.float64)
+        core = dd.Layer(Plan.problem, solver=solver, **options)
+        coupling = core.coupling or (solver and solver.coupling) or dd.Dense()
+        checks = Failures(model.signatures, len(model.outputs), coupling.advice) if throw else Checks()
+        values = [jax.ShapeDtypeStruct(signature.shape, np.float64) for signature in model.signatures]
+        return replace(Operation.of(solve, (model, core), (values, init), checks), shown=len(model.outputs))
+
+
+@lru_cache(maxsize=256)
+def _batched(signatures: tuple[Signature, ...], shapes: tuple[tuple[int, ...], ...]) -> tuple[bool, ...]:
+    examples = [jax.ShapeDtypeStruct(tuple(shape), np.float32) for shape in shapes]
+    jax.eval_shape(lambda values: checked_values(signatures, values)[0], examples)
+    return tuple(shape != signature.shape for shape, signature in zip(shapes, signatures, strict=True))
