@@ -6,13 +6,13 @@ take longer than a small solve. Float64 is on for each run, in its thread alone.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._programs.folder import default_folder
 from .._programs.kept import CALLS_IN_MEMORY, with_traced_scalars
@@ -20,20 +20,11 @@ from .._programs.key import settings
 from .._programs.program import Arguments, ArrayType, Batches, Call, Derivative, Program, Resumed, batch_sizes
 from .._programs.runner import Runner
 from ._derivatives import Pushforward, SavedPullback, differentiable
+from ._failures import CALLBACK_ERRORS, Checks, cause_of, first_failure
 
 Positions = tuple[int, ...]
 
 _shared_call = lru_cache(maxsize=CALLS_IN_MEMORY)(Call)  # It holds what has been compiled for all equal calls.
-
-
-class Checks:
-    """Raises an error where the outputs of a run are those of a failure. This one finds none."""
-
-    def of_result(self, inputs: Sequence[np.ndarray], leaves: Sequence[ArrayLike]) -> None:
-        """`leaves` are all those of the function's result."""
-
-    def of_derivative(self, vectors: Sequence[np.ndarray], outputs: Sequence[np.ndarray], batch_axes: int) -> None:
-        """`vectors` are the tangents and cotangents of a derivative of any order."""
 
 
 @dataclass(frozen=True)
@@ -79,8 +70,14 @@ class Operation:
     def run(self, inputs: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The checked outputs, and what their derivatives take beside the inputs. All are new arrays."""
         arrays = [*self.constants, *inputs]
-        with jax.enable_x64(True):
-            results = self._runner(batch_sizes(self.batches, arrays))(arrays, throw=False)
+        try:
+            results = self._results(arrays)
+        except CALLBACK_ERRORS as error:
+            if (cause := cause_of(error)) is None:
+                raise
+            if self.batches:
+                cause = first_failure(partial(self._results_until, arrays), batch_sizes(self.batches, arrays)[0], cause)
+            raise RuntimeError(cause) from None
         call = self.program.call
         # `np.array` copies. PyTorch may write to an output, whose memory JAX may share with another array.
         if self.program is not call:
@@ -117,6 +114,18 @@ class Operation:
 
     def _in_program(self, positions: Positions) -> Positions:
         return tuple(len(self.constants) + position for position in positions)
+
+    def _results(self, arrays: Sequence[Any]) -> list[Array]:
+        with jax.enable_x64(True):
+            results = self._runner(batch_sizes(self.batches, arrays))(arrays, throw=False)
+        for result in results[:1]:
+            result.block_until_ready()  # or an error would come later. One program makes them all.
+        return results
+
+    def _results_until(self, arrays: Sequence[Any], last: int) -> list[Array]:
+        """Copies of the `last` element replace those after it, so that the batch keeps its size and its program."""
+        elements = np.minimum(np.arange(batch_sizes(self.batches, arrays)[0]), last)
+        return self._results([one[elements] if cut else one for one, cut in zip(arrays, self.batches[0], strict=True)])
 
     def _runner(self, sizes: tuple[int, ...]) -> Runner:
         """One serves all sizes of the outermost batch."""

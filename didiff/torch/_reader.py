@@ -7,16 +7,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 from torch import Tensor
 
 import didiff as dd
 
 from ..cvxpy._inputs import Signature, checked_values
-from ..cvxpy._layer import CvxpyLayer
+from ..cvxpy._layer import CvxpyLayer, Model
 from ..cvxpy._options import configured, meaningless
 from ..cvxpy._plan import Plan
-from ._operation import Checks, Operation
-from ._solve import Failures, solve
+from ._failures import Checks, SolveChecks
+from ._operation import Operation
+from ._packing import Packed
 from ._tensors import array_type
 
 MOST_OPERATIONS = 8  # Each holds a copy of the model's arrays, and a schedule may give every step a new tolerance.
@@ -58,9 +60,19 @@ class Reader(CvxpyLayer):
         solver = configured(self._solver, self._solver_args | dict(solver_args), np.float64)
         core = dd.Layer(Plan.problem, solver=solver, **options)
         coupling = core.coupling or (solver and solver.coupling) or dd.Dense()
-        checks = Failures(model.signatures, len(model.outputs), coupling.advice) if throw else Checks()
+        checks = SolveChecks(model.signatures, len(model.outputs), coupling.advice) if throw else Checks()
         values = [jax.ShapeDtypeStruct(signature.shape, np.float64) for signature in model.signatures]
-        return replace(Operation.of(solve, (model, core), (values, init), checks), shown=len(model.outputs))
+        return replace(Operation.of(_solve, (model, core), (values, init), checks), shown=len(model.outputs))
+
+
+def _solve(
+    constants: tuple[Model, dd.Layer], inputs: tuple[list[Array], Any], *, found: Packed | None, throw: bool
+) -> tuple[tuple[tuple[Array, ...], dd.Status, dd.Solution], Packed]:
+    """One problem, from the values and `init`. The status follows the variables, where `SolveChecks` reads it."""
+    (model, core), (values, init) = constants, inputs
+    known = None if found is None else found.unpacked()
+    (variables, solution), optimum = model.solve(core, np.float64, values, init, found=known, throw=throw)
+    return (variables, solution.status, solution), Packed.of(optimum)
 
 
 @lru_cache(maxsize=256)

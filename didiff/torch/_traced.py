@@ -12,7 +12,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ._operation import Checks, Operation, Positions
+from ._failures import Checks
+from ._operation import Operation, Positions
 from ._packing import Packed, widened
 
 
