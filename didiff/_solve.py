@@ -177,9 +177,12 @@ def _finite(tree: Any) -> Any:
 
 def guarded(tree: PyTree, solution: Solution) -> PyTree:
     """The same arrays, which raise if the solve failed. The solution may be traced, and may be a batch."""
-    if is_eager() and not anywhere(~solution.ok.all()):  # This spares a compilation for each size of a batch.
-        return tree
-    return _guarded(tree, solution.ok, solution.status.code)
+    ok = solution.ok
+    if is_eager():  # Where all is well, this spares a compilation for each size of a batch.
+        failed = anywhere(~ok.all()) if isinstance(ok, jax.core.Tracer) else not np.asarray(ok).all()
+        if not isinstance(failed, jax.core.Tracer) and not failed:
+            return tree
+    return _guarded(tree, ok, solution.status.code)
 
 
 @jax.jit

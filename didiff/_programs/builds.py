@@ -56,7 +56,7 @@ class Builder:
                 return {entry.size: build}
         return {}
 
-    def build(self, size: int, effort: int = 0) -> Build:
+    def build(self, size: int, effort: int) -> Build:
         """With at least this effort, and with more if a single call repays it."""
         if self._name is not None and (build := self._best_stored(self._name, size, effort)):
             return build
@@ -82,7 +82,7 @@ class Builder:
             if name is not None and (build := self._best_stored(name, size, effort)):
                 return build
         executable = lowered.compile(efforts.compiler_options(effort))
-        build = Build(executable, size, effort, width // max(size, 1), calls_back)
+        build = Build(executable, size, effort, -(-width // max(size, 1)), calls_back)
         if name is not None and not calls_back:
             self._store(Entry(name, size, effort), build)
         _log.info("Solving")

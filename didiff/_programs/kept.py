@@ -16,7 +16,7 @@ from jax.extend.backend import register_backend_cache
 
 from .folder import default_folder
 from .key import settings
-from .primitive import run
+from .primitive import Operation
 from .program import Arguments, ArrayType, Call
 
 CALLS_IN_MEMORY = 128  # each with its batches and derivatives
@@ -64,7 +64,7 @@ class Kept:
         inputs = tuple(map(ArrayType.of, types))
         folder = default_folder() if self._folder == "default" else self._folder
         call = _shared_call(self._function, self._implicit, arguments, inputs, folder, settings())
-        outputs = run(call, arrays, throw=throw)
+        outputs = Operation(call, throw)(*arrays)
         return call.layout.structure.unflatten(outputs[: call.layout.results])
 
     def jitted(self, *args: Any, **kwargs: Any) -> Any:

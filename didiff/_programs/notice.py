@@ -5,7 +5,7 @@ import logging
 import threading
 from collections.abc import Iterator
 
-LONG_WAIT = 5.0  # seconds
+LONG_WAIT = 3.0  # seconds
 
 _log = logging.getLogger("didiff.programs")
 _said = threading.Event()

@@ -163,18 +163,40 @@ class Derivative:
         count = len(self.program.inputs)
         point, vectors = arrays[:count], list(arrays[count:])
 
-        def restricted(varied: list[Any]) -> list[Any]:
-            merged = dict(enumerate(point)) | dict(zip(self.wrt, varied, strict=True))
-            outputs = self.program(list(merged.values()), throw)
-            return [outputs[at] for at in self.of]
-
-        varied = [point[at] for at in self.wrt]
+        restricted, varied = _restricted(self.program, point, self.of, self.wrt, throw)
         if self.transposed:
             return jax.vjp(restricted, varied)[1](vectors)[0]
         return jax.jvp(restricted, [varied], [vectors])[1]
 
 
-Program = Call | Resumed | Derivative
+@dataclass(frozen=True)
+class ForwardPass:
+    """A program as it runs when it is differentiated in its inputs `wrt`.
+
+    The values are the same. But each `custom_vjp` has given way to its forward rule, through which `jvp` can pass.
+    """
+
+    program: "Program"
+    wrt: tuple[int, ...]
+
+    @property
+    def call(self) -> Call:
+        return self.program.call
+
+    @property
+    def inputs(self) -> tuple[ArrayType, ...]:
+        return self.program.inputs
+
+    @property
+    def outputs(self) -> tuple[ArrayType, ...]:
+        return self.program.outputs
+
+    def __call__(self, arrays: Sequence[Any], throw: bool) -> list[Any]:
+        restricted, varied = _restricted(self.program, arrays, range(len(self.outputs)), self.wrt, throw)
+        return jax.vjp(restricted, varied)[0]
+
+
+Program = Call | Resumed | Derivative | ForwardPass
 
 # For each `vmap` around a program, outermost first, which inputs it maps. Their leading axes are in that order, and
 # every output has them all.
@@ -205,6 +227,19 @@ def batch_sizes(batches: Batches, arrays: Sequence[Any]) -> tuple[int, ...]:
         axis = sum(outer[first] for outer in batches[:level])
         sizes.append(arrays[first].shape[axis])
     return tuple(sizes)
+
+
+def _restricted(
+    program: Program, point: Sequence[Any], of: Sequence[int], wrt: Sequence[int], throw: bool
+) -> tuple[Callable[[list[Any]], list[Any]], list[Any]]:
+    """Some outputs as a function of some inputs, with the others held at `point`; and those inputs at `point`."""
+
+    def function(varied: list[Any]) -> list[Any]:
+        merged = dict(enumerate(point)) | dict(zip(wrt, varied, strict=True))
+        outputs = program(list(merged.values()), throw)
+        return [outputs[at] for at in of]
+
+    return function, [point[at] for at in wrt]
 
 
 def _is_inexact(array_type: ArrayType) -> bool:

@@ -45,28 +45,26 @@ class Runner:
         return {throw: jax.jit(batched(self._program, self._batches, throw)) for throw in (False, True)}
 
     def _build_for(self, size: int) -> Build:
-        build = self._builds.get(size) or self._substitute(size)
-        if build is None:
-            build = self._builds[size] = self._builder.build(size)
+        if size not in self._builds and size not in self._wasted:
+            self._builds |= self._builder.stored(size, known=self._builds)
+        build = self._builds.get(size) or self._substitute(size) or self._built(size, effort=0)
         self._done[build.size] += _work(build, size)
         effort = effort_for(self._done[build.size])
-        if effort > build.effort:
-            build = self._builds[build.size] = self._builder.build(build.size, effort)
-        return build
+        return self._built(build.size, effort) if effort > build.effort else build
 
     def _substitute(self, size: int) -> Build | None:
-        """The best build that exists, in memory or on disk, unless one of exactly this size would repay itself."""
-        if size not in self._wasted:
-            self._builds |= self._builder.stored(size, known=self._builds)
-        if size in self._builds:
-            return self._builds[size]
-        # A callback would show the padding.
+        """The cheapest build of another size, until padding has cost as much as one of this size."""
+        # A callback would see the padding.
         usable = [build for build in self._builds.values() if build.size and not build.calls_back]
         if not usable or not size:
             return None
         best = min(usable, key=lambda build: _work(build, size))
         self._wasted[size] += _work(best, size) - (OVERHEAD + best.width * size)
-        return best if self._wasted[size] < REPAYS_SIZE else None
+        return best if self._wasted[size] < REPAYS_SIZE[best.effort] else self._built(size, best.effort)
+
+    def _built(self, size: int, effort: int) -> Build:
+        self._builds[size] = self._builder.build(size, effort)
+        return self._builds[size]
 
     def _in_pieces(self, build: Build, arrays: Sequence[Any], size: int) -> list[Any]:
         """Cut and pad with NumPy, since JAX would compile each such operation for each shape."""
