@@ -80,17 +80,17 @@ class CvxpyLayer(torch.nn.Module):
         inputs = [_as_input(f"Value {index}", value) for index, value in enumerate(values)]
         mapped = self._reader.batched(inputs)
         start = _start(init, {len(one) for one, is_mapped in zip(inputs, mapped, strict=True) if is_mapped})
-        operation = self._reader.operation(solver_args, start)
+        computation = self._reader.computation(solver_args, start)
         if start is not None:
             inputs += jax.tree.leaves(start)
             mapped += (start.ok.ndim > 0,) * (len(inputs) - len(values))
         if any(mapped):
-            operation = operation.batched(mapped)
+            computation = computation.batched(mapped)
         tensors = [value for value in values if isinstance(value, Tensor)]
         if not with_solution:
-            return like_inputs(apply(operation, inputs), tensors)
-        outputs = apply(replace(operation, shown=None), inputs)
-        variables, _, solution = operation.structure.unflatten(outputs)
+            return like_inputs(apply(computation, inputs), tensors)
+        outputs = apply(replace(computation, shown=None), inputs)
+        variables, _, solution = computation.structure.unflatten(outputs)
         return like_inputs((variables, solution), tensors)
 
 

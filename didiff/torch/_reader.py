@@ -1,4 +1,4 @@
-"""The JAX layer reads a CVXPY problem and the options. This hands on what it read, as operations."""
+"""The JAX layer reads a CVXPY problem and the options. This hands on what it read, as computations."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -17,22 +17,22 @@ from ..cvxpy._layer import CvxpyLayer, Model
 from ..cvxpy._options import configured, meaningless
 from ..cvxpy._plan import Plan
 from ._failures import Checks, SolveChecks
-from ._operation import Operation
+from ._computation import Computation
 from ._packing import Packed
 from ._tensors import array_type
 
-MOST_OPERATIONS = 8  # Each holds a copy of the model's arrays, and a schedule may give every step a new tolerance.
+MOST_COMPUTATIONS = 8  # Each holds a copy of the model's arrays, and a schedule may give every step a new tolerance.
 
 
 class Reader(CvxpyLayer):
-    """It keeps its operations, since to build one takes several times as long as a small solve."""
+    """It keeps its computations, since to build one takes several times as long as a small solve."""
 
     def __init__(self, *arguments: Any, **options: Any):
         super().__init__(*arguments, **options)
-        self._operations: dict[Hashable, Operation] = {}
+        self._computations: dict[Hashable, Computation] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_operations": {}}  # Compiled programs can be neither pickled nor copied.
+        return vars(self) | {"_computations": {}}  # Compiled programs can be neither pickled nor copied.
 
     def warn_of(self, ignored: list[str]) -> None:
         self._ignored.warn(ignored)
@@ -41,20 +41,20 @@ class Reader(CvxpyLayer):
         """Whether each value has a batch axis. Wrong shapes raise an error."""
         return _batched(self._model.signatures, tuple(value.shape for value in values))
 
-    def operation(self, solver_args: Mapping[str, Any], init: dd.Solution | None) -> Operation:
+    def computation(self, solver_args: Mapping[str, Any], init: dd.Solution | None) -> Computation:
         """From one problem's values, and the leaves of `init`, to its variables."""
         ignored = meaningless(solver_args)
         settings = {name: float(value) for name, value in solver_args.items() if name not in ignored}
         leaves, structure = jax.tree.flatten(init)
         start = [array_type(leaf, leading=init.ok.ndim) for leaf in leaves] if init is not None else []
         key = (tuple(settings.items()), structure, tuple(start))
-        if (operation := self._operations.get(key)) is None:
-            if len(self._operations) >= MOST_OPERATIONS:
-                self._operations.clear()
-            operation = self._operations[key] = self._new_operation(settings, structure.unflatten(start))
-        return operation
+        if (computation := self._computations.get(key)) is None:
+            if len(self._computations) >= MOST_COMPUTATIONS:
+                self._computations.clear()
+            computation = self._computations[key] = self._new_computation(settings, structure.unflatten(start))
+        return computation
 
-    def _new_operation(self, solver_args: Mapping[str, Any], init: Any) -> Operation:
+    def _new_computation(self, solver_args: Mapping[str, Any], init: Any) -> Computation:
         model, options = self._model, dict(self._options)
         throw = options.pop("throw", True)
         solver = configured(self._solver, self._solver_args | dict(solver_args), np.float64)
@@ -62,7 +62,7 @@ class Reader(CvxpyLayer):
         coupling = core.coupling or (solver and solver.coupling) or dd.Dense()
         checks = SolveChecks(model.signatures, len(model.outputs), coupling.advice) if throw else Checks()
         values = [jax.ShapeDtypeStruct(signature.shape, np.float64) for signature in model.signatures]
-        return replace(Operation.of(_solve, (model, core), (values, init), checks), shown=len(model.outputs))
+        return replace(Computation.of(_solve, (model, core), (values, init), checks), shown=len(model.outputs))
 
 
 def _solve(

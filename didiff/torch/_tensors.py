@@ -1,4 +1,4 @@
-"""Between a user's tensors, of any dtype and device, and the ones that an operation sees.
+"""Between a user's tensors, of any dtype and device, and the ones that a computation sees.
 
 The conversions are PyTorch's own, so it sends each gradient back in the dtype and to the device of its input.
 """

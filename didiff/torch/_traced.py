@@ -1,4 +1,4 @@
-"""A user's function as an operation. It is traced once, so that its derivatives see the state that it saw."""
+"""A user's function as a computation. It is traced once, so that its derivatives see the state that it saw."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ._failures import Checks
-from ._operation import Operation, Positions
+from ._computation import Computation, Positions
 from ._packing import Packed, widened
 
 
@@ -26,13 +26,13 @@ class _Traced(eqx.Module):
     linearised: Positions = eqx.field(static=True)
 
 
-def traced_operation(
+def traced_computation(
     function: Callable[[list[Array], list[Array]], PyTree],
     constants: Sequence[ArrayLike],
     inputs: Sequence[jax.ShapeDtypeStruct],
     linearised: Positions,
-) -> Operation:
-    """For `function(constants, inputs)`. The operation's own constants end with these."""
+) -> Computation:
+    """For `function(constants, inputs)`. The computation's own constants end with these."""
     with jax.enable_x64(True):
         closed, result = jax.make_jaxpr(
             lambda *arguments: jax.tree.map(_output, function(*arguments)), return_shape=True
@@ -40,8 +40,8 @@ def traced_operation(
     # Copies, for while anything holds JAX's float64 version of a NumPy array, JAX hands that to float32 code too.
     closure = [frozen(array) for array in closed.consts]
     traced = _Traced(closure, closed.jaxpr, jax.tree.structure(result), linearised)
-    operation = Operation.of(_call, (traced, [frozen(one) for one in constants]), list(inputs), Checks())
-    return replace(operation, linearised=linearised)
+    computation = Computation.of(_call, (traced, [frozen(one) for one in constants]), list(inputs), Checks())
+    return replace(computation, linearised=linearised)
 
 
 def frozen(array: ArrayLike) -> ArrayLike:

@@ -13,9 +13,9 @@ from jaxtyping import Array, PyTree
 from torch import Tensor
 
 from ._autograd import apply, outside_compiled_graphs
-from ._operation import Operation, Positions
+from ._computation import Computation, Positions
 from ._tensors import array_type, check_tensor, like_inputs, private_copy
-from ._traced import frozen, traced_operation
+from ._traced import frozen, traced_computation
 
 
 def wrap(function: Callable[..., PyTree]) -> torch.nn.Module:
@@ -38,7 +38,7 @@ class Wrapped(torch.nn.Module):
     def __init__(self, function: Callable[..., PyTree]):
         super().__init__()
         self.function = function
-        self._operations: dict[Hashable, Operation] = {}
+        self._computations: dict[Hashable, Computation] = {}
 
     @outside_compiled_graphs
     def forward(self, *args: Any, **kwargs: Any) -> PyTree:
@@ -47,22 +47,22 @@ class Wrapped(torch.nn.Module):
         for tensor in tensors:
             check_tensor("An argument of a wrapped function", tensor)
         inputs = [private_copy(tensor, _widened(tensor.dtype)) for tensor in tensors]
-        operation = self._operation(leaves, structure, inputs)
+        computation = self._computation(leaves, structure, inputs)
         if given := [frozen(leaf) for leaf in leaves if _is_constant(leaf)]:
-            operation = replace(operation, constants=[*operation.constants[: -len(given)], *given])
-        outputs = apply(operation, inputs)
-        return like_inputs(operation.structure.unflatten(outputs), tensors)
+            computation = replace(computation, constants=[*computation.constants[: -len(given)], *given])
+        outputs = apply(computation, inputs)
+        return like_inputs(computation.structure.unflatten(outputs), tensors)
 
     def extra_repr(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_operations": {}}  # A jaxpr can be neither pickled nor copied.
+        return super().__getstate__() | {"_computations": {}}  # A jaxpr can be neither pickled nor copied.
 
-    def _operation(self, leaves: Sequence[Any], structure: PyTreeDef, inputs: Sequence[Tensor]) -> Operation:
+    def _computation(self, leaves: Sequence[Any], structure: PyTreeDef, inputs: Sequence[Tensor]) -> Computation:
         """That of an earlier call with such arguments, unless more of them need a gradient now."""
         key = (structure, tuple(map(_kind, leaves)))
-        known, needed = self._operations.get(key), _needing_gradients(inputs)
+        known, needed = self._computations.get(key), _needing_gradients(inputs)
         if known is not None and set(needed) <= set(known.linearised):
             return known
 
@@ -74,8 +74,8 @@ class Wrapped(torch.nn.Module):
 
         constants = [leaf if type(leaf) is float else frozen(leaf) for leaf in leaves if _is_constant(leaf)]
         linearised = tuple(sorted({*needed, *(known.linearised if known else ())}))
-        self._operations[key] = traced_operation(of_arrays, constants, list(map(array_type, inputs)), linearised)
-        return self._operations[key]
+        self._computations[key] = traced_computation(of_arrays, constants, list(map(array_type, inputs)), linearised)
+        return self._computations[key]
 
 
 def _needing_gradients(inputs: Sequence[Tensor]) -> Positions:

@@ -28,7 +28,7 @@ _shared_call = lru_cache(maxsize=CALLS_IN_MEMORY)(Call)  # It holds what has bee
 
 
 @dataclass(frozen=True)
-class Operation:
+class Computation:
     """A function or one of its derivatives, for one problem or a batch. Positions count only what PyTorch sees.
 
     Attributes:
@@ -48,7 +48,7 @@ class Operation:
     batches: Batches = ()
 
     @classmethod
-    def of(cls, function: Callable, constants: PyTree, inputs: PyTree, checks: Checks) -> "Operation":
+    def of(cls, function: Callable, constants: PyTree, inputs: PyTree, checks: Checks) -> "Computation":
         """For `function(constants, inputs, *, found, throw)`, which is as an implicit one of `Kept`.
 
         `inputs` has a `ShapeDtypeStruct` in the place of each tensor.
@@ -88,7 +88,7 @@ class Operation:
         self.checks.of_result(inputs, leaves)
         return list(map(np.array, leaves[: self.shown])), list(map(np.array, found))
 
-    def batched(self, mapped: Sequence[bool]) -> "Operation":
+    def batched(self, mapped: Sequence[bool]) -> "Computation":
         """For each element along a new first axis of the `mapped` inputs."""
         return replace(self, batches=((*[False] * len(self.constants), *mapped), *self.batches))
 
@@ -96,14 +96,14 @@ class Operation:
         """The batch axes that an input lacks."""
         return [axis for axis, mapped in enumerate(self.batches) if not mapped[len(self.constants) + position]]
 
-    def pullback(self, of: Positions, wrt: Positions) -> "Operation":
+    def pullback(self, of: Positions, wrt: Positions) -> "Computation":
         """From the inputs, what was found and cotangents for the outputs `of`, to each element's gradients in `wrt`."""
         is_saved = isinstance(self.program, Call) and set(wrt) <= set(self.linearised)
         kind = SavedPullback if is_saved else Derivative
         program = kind(self._to_differentiate(), of, self._in_program(wrt), transposed=True)
         return replace(self, program=program, batches=tuple(_padded(mapped, program.inputs) for mapped in self.batches))
 
-    def pushforward(self, of: Positions, wrt: Positions) -> "Operation":
+    def pushforward(self, of: Positions, wrt: Positions) -> "Computation":
         """From the inputs, what was found and tangents for the inputs `wrt`, to tangents for the outputs `of`."""
         base, places = self._to_differentiate(), self._in_program(wrt)
         batches = tuple((*_padded(mapped, base.inputs), *(mapped[at] for at in places)) for mapped in self.batches)
