@@ -37,7 +37,8 @@ class _Step(torch.autograd.Function):
     """It returns the outputs, then what was found, and last the number of outputs."""
 
     @staticmethod
-    def forward(computation: Computation, *inputs: Tensor) -> tuple[Any, ...]:
+    def forward(*arguments: Any) -> tuple[Any, ...]:
+        computation, *inputs = arguments  # PyTorch binds one starred parameter faster than several.
         outputs, found = computation.run([tensor.numpy(force=True) for tensor in inputs])
         return *map(torch.from_numpy, outputs + found), len(outputs)
 

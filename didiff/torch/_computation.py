@@ -15,8 +15,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._programs.folder import default_folder
-from .._programs.kept import CALLS_IN_MEMORY, with_traced_scalars
-from .._programs.key import settings
+from .._programs.kept import CALLS_IN_MEMORY
 from .._programs.program import Arguments, ArrayType, Batches, Call, Derivative, Program, Resumed, batch_sizes
 from .._programs.runner import Runner
 from ._derivatives import Pushforward, SavedPullback, differentiable
@@ -51,13 +50,11 @@ class Computation:
     def of(cls, function: Callable, constants: PyTree, inputs: PyTree, checks: Checks) -> "Computation":
         """For `function(constants, inputs, *, found, throw)`, which is as an implicit one of `Kept`.
 
-        `inputs` has a `ShapeDtypeStruct` in the place of each tensor.
+        `constants` holds arrays that nothing else uses. `inputs` has a `ShapeDtypeStruct` in the place of each tensor.
         """
         examples = jax.tree.map(lambda one: np.zeros(one.shape, one.dtype), inputs)
-        # New views, or JAX might reuse what it made of a NumPy array while float64 was off.
-        constants = jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, constants)
         with jax.enable_x64(True):
-            arguments, arrays = Arguments.split((with_traced_scalars(constants), examples), {})
+            arguments, arrays = Arguments.split((constants, examples), {})
             types = tuple(ArrayType.of(jax.typeof(array)) for array in arrays)
             on_device = jax.device_put(arrays[: len(arrays) - len(jax.tree.leaves(inputs))])
         return cls(_shared_call(function, True, arguments, types, default_folder()), on_device, checks)
@@ -129,7 +126,7 @@ class Computation:
 
     def _runner(self, sizes: tuple[int, ...]) -> Runner:
         """One serves all sizes of the outermost batch."""
-        runners, key = self.program.call.runners, (self.program, self.batches, sizes[1:], settings())
+        runners, key = self.program.call.runners, (self.program, self.batches, sizes[1:])
         if (runner := runners.get(key)) is None:
             runner = runners[key] = Runner(self.program, self.batches, sizes[1:])
         return runner

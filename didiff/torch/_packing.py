@@ -1,10 +1,12 @@
-"""What a forward pass keeps for the backward pass, as one vector for each dtype.
+"""A pytree as one vector for each dtype.
 
-It is dozens of small arrays, and to hand an array to PyTorch and back costs the same whatever its size.
+A model is dozens of small arrays, and so is what a forward pass keeps. To hand one to a compiled program or to PyTorch
+takes microseconds whatever its size, which adds up to more than a small solve.
 """
 
 import math
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -33,18 +35,19 @@ class Packed:
     places: tuple[_Place, ...] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Packed":
+    def of(cls, tree: PyTree, module: ModuleType = jnp) -> "Packed":
+        """Outside `jit`, give NumPy as the `module`: JAX would compile each of these operations."""
         leaves, structure = jax.tree.flatten(tree)
         parts: dict[str, list[Array]] = {}
         places = []
-        for leaf in map(jnp.asarray, leaves):
+        for leaf in map(module.asarray, leaves):
             generator = jax.random.key_impl(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else None
             array = leaf if generator is None else jax.random.key_data(leaf)
             flat = widened(array).ravel()
             before = parts.setdefault(flat.dtype.name, [])
             places.append(_Place(flat.dtype.name, sum(map(len, before)), array.shape, array.dtype, generator))
             before.append(flat)
-        return cls({name: jnp.concatenate(flats) for name, flats in parts.items()}, structure, tuple(places))
+        return cls({name: module.concatenate(flats) for name, flats in parts.items()}, structure, tuple(places))
 
     def unpacked(self) -> PyTree:
         leaves = []

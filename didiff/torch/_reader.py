@@ -13,7 +13,7 @@ from torch import Tensor
 import didiff as dd
 
 from ..cvxpy._inputs import Signature, checked_values
-from ..cvxpy._layer import CvxpyLayer, Model
+from ..cvxpy._layer import CvxpyLayer
 from ..cvxpy._options import configured, meaningless
 from ..cvxpy._plan import Plan
 from ._failures import Checks, SolveChecks
@@ -61,15 +61,19 @@ class Reader(CvxpyLayer):
         core = dd.Layer(Plan.problem, solver=solver, **options)
         coupling = core.coupling or (solver and solver.coupling) or dd.Dense()
         checks = SolveChecks(model.signatures, len(model.outputs), coupling.advice) if throw else Checks()
+        constants = Packed.of((model, core), np)
         values = [jax.ShapeDtypeStruct(signature.shape, np.float64) for signature in model.signatures]
-        return replace(Computation.of(_solve, (model, core), (values, init), checks), shown=len(model.outputs))
+        return replace(Computation.of(_solve, constants, (values, init), checks), shown=len(model.outputs))
 
 
 def _solve(
-    constants: tuple[Model, dd.Layer], inputs: tuple[list[Array], Any], *, found: Packed | None, throw: bool
+    constants: Packed, inputs: tuple[list[Array], Any], *, found: Packed | None, throw: bool
 ) -> tuple[tuple[tuple[Array, ...], dd.Status, dd.Solution], Packed]:
-    """One problem, from the values and `init`. The status follows the variables, where `SolveChecks` reads it."""
-    (model, core), (values, init) = constants, inputs
+    """One problem, from the model and its options, the values and `init`.
+
+    The status follows the variables, where `SolveChecks` reads it.
+    """
+    (model, core), (values, init) = constants.unpacked(), inputs
     known = None if found is None else found.unpacked()
     (variables, solution), optimum = model.solve(core, np.float64, values, init, found=known, throw=throw)
     return (variables, solution.status, solution), Packed.of(optimum)
