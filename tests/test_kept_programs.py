@@ -1,6 +1,6 @@
 """Programs that are kept: when they are reused, when they must not be, and that they differentiate as `jit` does.
 
-`jax.clear_caches` empties the memory, so a call after it is that of a new process. Most tests keep a tiny function.
+`forget` empties the memory, so a call after it is that of a new process. Most tests keep a tiny function.
 """
 
 import logging
@@ -86,12 +86,17 @@ def with_slope(slope):
     return function
 
 
+def repeated(times):
+    return lambda x: jax.lax.fori_loop(0, times, lambda _, y: 2 * y, x)
+
+
 def test_a_change_to_a_function_or_its_constants_gives_the_new_answer():
     x, table = np.ones(2), np.array([1.0, 2.0])
     for scale in (2.0, 3.0):
         assert_array_equal(afresh(lambda x, scale=scale: scale * x, x), scale)
         assert_array_equal(afresh(lambda x, scale=scale: scale + x, x), scale + 1)
         assert_array_equal(jax.jacfwd(afresh, 1)(with_slope(scale), x), scale * np.eye(2))
+        assert_array_equal(afresh(repeated(int(scale)), x), 2**scale)
         table *= scale
         assert_array_equal(afresh(lambda x: table * x, x), table)
         assert_array_equal(afresh(jax.jit(lambda x: table.copy() * x), x), table)
@@ -151,14 +156,11 @@ def name_of(objective=lambda x, p: jnp.sum((x - p) ** 2), rows=(0, 1), solver=No
 
 
 def test_every_static_part_of_a_solve_is_in_its_name():
-    def looped(x, p):
-        return jax.lax.fori_loop(0, 2, lambda i, total: total + x[i] ** 2, jnp.cumsum(x)[-1])
-
     names = [
         name_of(),
         name_of(lambda x, p: jnp.sum((x - p) ** 4)),
         name_of(lambda x, p: logsumexp(x) + jnp.sum(xlogy(x, x) + jax.nn.softplus(x)) + jnp.linalg.norm(x) + x @ p),
-        name_of(looped),
+        name_of(lambda x, p: jnp.cumsum(x)[np.array([0, 2])] @ p[:2]),
         name_of(rows=(1, 0)),
         name_of(lower=0.0),
         name_of(shared=np.array([False, False, True])),

@@ -4,7 +4,7 @@ import functools
 import logging
 import pickle
 import uuid
-from collections.abc import Container
+from collections.abc import Callable, Container
 from typing import Any, NamedTuple
 
 import jax
@@ -122,7 +122,20 @@ class Builder:
         _log.info("Solving with the program that an earlier run compiled")
         call = self._program.call
         call.known_layout = call.known_layout or Layout(jax.tree.structure(outline), types, varying)
-        return Build(executable, entry.size, entry.effort, width)
+        return Build(_with_usual_types(executable), entry.size, entry.effort, width)
+
+
+def _with_usual_types(executable: Any) -> Callable[..., list[Any]]:
+    """In JAX 0.12.1 the results of a loaded program have types that equal no others, which `grad` refuses."""
+
+    def is_usual(array: Any) -> bool:
+        return jax.typeof(array) == jax.core.ShapedArray(array.shape, array.dtype, array.weak_type)
+
+    def run(*arrays: Any) -> list[Any]:
+        outputs = executable(*arrays)
+        return outputs if all(map(is_usual, outputs[:1])) else jax.device_put(list(map(np.asarray, outputs)))
+
+    return run
 
 
 @functools.cache
