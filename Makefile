@@ -6,7 +6,7 @@ PYTHON ?= python3
 
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test test-slow bench notebooks lint
+.PHONY: demo test test-slow test-torch bench notebooks lint
 
 demo: $(VENV)/.has-train
 	$(RUN) examples/demo.py
@@ -17,6 +17,11 @@ test: $(VENV)/.has-test
 # The rest of the tests: each compiles a program of its own, or runs a soak.
 test-slow: $(VENV)/.has-test
 	$(RUN) -m pytest -n 2 --dist loadfile -m slow $(ARGS)
+
+# The other targets do not install PyTorch, and leave these tests out without it.
+test-torch: $(VENV)/.has-test-torch
+	$(RUN) -m pytest -n 2 --dist loadfile tests/pytorch tests/test_torch_is_optional.py \
+		"tests/test_docs.py::test_examples_run[torch.md]" $(ARGS)
 
 bench: $(VENV)/.has-bench
 	$(RUN) -m benchmarks.speed $(ARGS)

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,8 @@ def parameters(function) -> list[tuple]:
 
 @pytest.mark.parametrize("page", [page for page in PAGES if program(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
+    if page.name == "torch.md" and find_spec("torch") is None:
+        pytest.skip("needs PyTorch: `make test-torch` runs it")
     # A page gets a new process with JAX's defaults, as a reader's would be: it may set the precision or the devices.
     script = tmp_path / f"{page.stem.replace('-', '_')}_page.py"
     script.write_text(program(page), encoding="utf-8")

@@ -79,6 +79,9 @@ class Computation:
         # `np.array` copies. PyTorch may write to an output, whose memory JAX may share with another array.
         if self.program is not call:
             outputs = list(map(np.array, results))
+            if isinstance(self.program, SavedPullback) and any(np.isnan(output).any() for output in outputs):
+                # It gave a cotangent of zero to each unused output, whose slope may be infinite. This leaves them out.
+                return replace(self, program=differentiable(self.program)).run(inputs)
             self.checks.of_derivative(arrays[len(Resumed(call).inputs) :], outputs, len(self.batches))
             return outputs, []
         leaves, found = results[: call.layout.results], results[call.layout.results :]

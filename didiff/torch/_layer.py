@@ -22,10 +22,10 @@ THEIR_BUFFERS = ("P", "q", "A")
 
 
 class CvxpyLayer(torch.nn.Module):
-    """Solves a CVXPY problem for given values of its parameters, differentiably. It replaces cvxpylayers' PyTorch layer.
+    """Solves a CVXPY problem for given values of its parameters, differentiably.
 
-    The arguments are those of `didiff.cvxpy.CvxpyLayer`. It solves in float64, and its results have the dtype and the
-    device of the values.
+    It replaces cvxpylayers' PyTorch layer, and its arguments are those of `didiff.cvxpy.CvxpyLayer`. It solves in
+    float64, and its results have the dtype and the device of the values.
 
     Attributes:
         structure: the families, coupling rows and shared variables that were found.
@@ -36,14 +36,21 @@ class CvxpyLayer(torch.nn.Module):
         problem: cp.Problem,
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
-        *arguments: Any,
-        **options: Any,
+        solver: Any = None,
+        gp: bool = False,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+        solver_args: Mapping[str, Any] | None = None,
+        **solve_options: Any,
     ):
         super().__init__()
-        if isinstance(options.get("smoothing"), Tensor):
+        if isinstance(solve_options.get("smoothing"), Tensor):
             raise TypeError("`smoothing` must be a number, but is a tensor. To train it, use `didiff.torch.wrap`.")
+        if isinstance(solver, bool):  # Before cvxpylayers 1, `gp` came fourth.
+            solver, gp = None, solver
         with jax.enable_x64(True):
-            self._reader = Reader(problem, parameters, variables, *arguments, **options)
+            options = solver, gp, verbose, canon_backend, solver_args
+            self._reader = Reader(problem, parameters, variables, *options, **solve_options)
         self.structure = self._reader.structure
         self.register_load_state_dict_pre_hook(_drop_their_buffers)
 

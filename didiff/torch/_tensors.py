@@ -13,7 +13,7 @@ import torch
 from jaxtyping import PyTree
 from torch import Tensor
 
-import didiff as dd
+from .._solution import Stats, Status
 
 
 def check_tensor(what: str, tensor: Tensor) -> None:
@@ -44,16 +44,18 @@ def like_inputs(result: PyTree, inputs: Sequence[Tensor]) -> PyTree:
     device = next((tensor.device for tensor in inputs if tensor.device.type != "cpu"), None)
 
     def converted(leaf: Any) -> Any:
-        if isinstance(leaf, dd.Status):
+        if isinstance(leaf, Status):
             return _readable(leaf)
+        if isinstance(leaf, Stats):  # which has no derivative
+            return jax.tree.map(lambda tensor: converted(tensor.detach()), leaf)
         leaf = leaf.to(dtype) if leaf.is_floating_point() else leaf
         return leaf if device is None else leaf.to(device)
 
-    return jax.tree.map(converted, result, is_leaf=lambda node: isinstance(node, dd.Status))
+    return jax.tree.map(converted, result, is_leaf=lambda node: isinstance(node, Status | Stats))
 
 
-def _readable(status: dd.Status) -> dd.Status:
+def _readable(status: Status) -> Status:
     """A status finds its name and its message from a NumPy array."""
     with suppress(RuntimeError):  # Inside `torch.func`, a tensor has no values to read.
-        return dd.Status(status.code.numpy())
+        return Status(status.code.numpy())
     return status

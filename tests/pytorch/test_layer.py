@@ -14,6 +14,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import didiff as dd
+import didiff.cvxpy
 from didiff.torch import CvxpyLayer
 from tests.pytorch.models import drawn, nearest_in_simplex, simplex, simplex_layer, tensor
 
@@ -133,7 +134,8 @@ def test_the_solution_and_a_warm_start(layer):
     wish, total = drawn(6, 4), tensor(1.5)
     (x,), solution = layer.solve(wish, total)
     assert solution.ok.all() and solution.status.name == ["solved"] * 6
-    assert sum(layer.structure.blocks) >= 1
+    assert not solution.stats.margin.requires_grad
+    assert str(layer.structure) == str(didiff.cvxpy.CvxpyLayer(*simplex()).structure)
     value = (nearest_in_simplex(wish, total) - wish).square().sum(1)
     assert_close(solution.value, value)
     assert_close(*(torch.autograd.grad(one.sum(), (wish, total)) for one in (solution.value, value)))
@@ -148,8 +150,7 @@ def test_the_solution_and_a_warm_start(layer):
 def test_a_failure_names_its_cause_and_element(layer):
     wish = drawn(6, 4).detach()
     with pytest.raises(RuntimeError, match="In element 4 of the batch: The problem is infeasible"):
-        vmapped = torch.func.vmap(layer, (None, 0))
-        vmapped(wish[0], tensor([1.0, 1, 1, 1, -1, -1]))
+        layer(wish[0], tensor([1.0, 1, 1, 1, -1, -1]))
     wish[2, 1] = torch.nan
     with pytest.raises(RuntimeError, match="In element 2 of the batch: The problem has non-finite input"):
         layer(wish, 1.5)
@@ -172,11 +173,14 @@ def test_a_cotangent_that_is_not_finite_is_passed_on(layer):
     assert slopes.isfinite().all(1).tolist() == [True, True, True, False, True, True]
 
 
-def test_a_value_of_the_wrong_sign_is_named():
+def test_a_value_of_the_wrong_sign_and_a_derivative_that_fails_are_named():
     x, weight = cp.Variable(), cp.Parameter(nonneg=True, name="weight")
     layer = CvxpyLayer(cp.Problem(cp.Minimize(weight * x**2 - x)), [weight], [x])
     with pytest.raises(ValueError, match=r"In element 1 of the batch: .*`weight` has a negative entry"):
         layer(tensor([1.0, -1.0]))
+    (found,) = layer(tensor([1.0, 1e-8]))
+    with pytest.raises(RuntimeError, match=r"In element 1 of the batch: .* its derivative did not converge"):
+        found.backward(tensor([1.0, 1e305]))  # The linear solve overflows.
 
 
 @pytest.mark.parametrize(

@@ -115,6 +115,12 @@ def test_only_inputs_that_need_a_gradient_must_have_one():
     assert x.grad == 2
 
 
+def test_an_unused_output_with_an_infinite_slope_spoils_no_gradient():
+    x = tensor(0.0)
+    wrap(lambda x: (2 * x, jnp.sqrt(x)))(x)[0].backward()
+    assert x.grad == 2
+
+
 def test_writing_to_inputs_and_results_changes_no_gradient():
     x, factors = drawn(64), np.ones(64)
     expected = x.detach().exp() + x.detach().cos()
