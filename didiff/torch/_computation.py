@@ -65,28 +65,24 @@ class Computation:
         return self.program.call.layout.structure
 
     def run(self, inputs: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """The checked outputs, and what their derivatives take beside the inputs. All are new arrays."""
-        arrays = [*self.constants, *inputs]
-        try:
-            results = self._results(arrays)
-        except CALLBACK_ERRORS as error:
-            if (cause := cause_of(error)) is None:
-                raise
-            if self.batches:
-                cause = first_failure(partial(self._results_until, arrays), batch_sizes(self.batches, arrays)[0], cause)
-            raise RuntimeError(cause) from None
-        call = self.program.call
-        # `np.array` copies. PyTorch may write to an output, whose memory JAX may share with another array.
-        if self.program is not call:
-            outputs = list(map(np.array, results))
-            if isinstance(self.program, SavedPullback) and any(np.isnan(output).any() for output in outputs):
-                # It gave a cotangent of zero to each unused output, whose slope may be infinite. This leaves them out.
-                return replace(self, program=differentiable(self.program)).run(inputs)
-            self.checks.of_derivative(arrays[len(Resumed(call).inputs) :], outputs, len(self.batches))
-            return outputs, []
-        leaves, found = results[: call.layout.results], results[call.layout.results :]
-        self.checks.of_result(inputs, leaves)
-        return list(map(np.array, leaves[: self.shown])), list(map(np.array, found))
+        """The checked outputs, and what their derivatives take beside the inputs.
+
+        All are copies, since PyTorch may write to them and JAX may share their memory with other arrays.
+        """
+        results = self._results_or_error([*self.constants, *inputs])
+        if isinstance(self.program, Call):
+            count = self.program.layout.results
+            leaves, found = results[:count], results[count:]
+            self.checks.of_result(inputs, leaves)
+            return list(map(np.array, leaves[: self.shown])), list(map(np.array, found))
+
+        outputs = list(map(np.array, results))
+        if isinstance(self.program, SavedPullback) and any(np.isnan(output).any() for output in outputs):
+            # It gave a cotangent of zero to each unused output, whose slope may be infinite. This leaves them out.
+            return replace(self, program=differentiable(self.program)).run(inputs)
+        first_vector = len(Resumed(self.program.call).inputs) - len(self.constants)
+        self.checks.of_derivative(inputs[first_vector:], outputs, len(self.batches))
+        return outputs, []
 
     def batched(self, mapped: Sequence[bool]) -> "Computation":
         """For each element along a new first axis of the `mapped` inputs."""
@@ -114,6 +110,18 @@ class Computation:
 
     def _in_program(self, positions: Positions) -> Positions:
         return tuple(len(self.constants) + position for position in positions)
+
+    def _results_or_error(self, arrays: Sequence[Any]) -> list[Array]:
+        """A solve in a wrapped function fails in a callback, and JAX's error for that is pages long."""
+        try:
+            return self._results(arrays)
+        except CALLBACK_ERRORS as error:
+            if (cause := cause_of(error)) is None:
+                raise
+            if self.batches:
+                size = batch_sizes(self.batches, arrays)[0]
+                cause = first_failure(partial(self._results_until, arrays), size, cause)
+            raise RuntimeError(cause) from None
 
     def _results(self, arrays: Sequence[Any]) -> list[Array]:
         with jax.enable_x64(True):

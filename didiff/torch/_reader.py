@@ -16,8 +16,8 @@ from ..cvxpy._inputs import Signature, checked_values
 from ..cvxpy._layer import CvxpyLayer
 from ..cvxpy._options import configured, meaningless
 from ..cvxpy._plan import Plan
-from ._failures import Checks, SolveChecks
 from ._computation import Computation
+from ._failures import Checks, SolveChecks
 from ._packing import Packed
 from ._tensors import array_type
 
@@ -51,7 +51,8 @@ class Reader(CvxpyLayer):
         if (computation := self._computations.get(key)) is None:
             if len(self._computations) >= MOST_COMPUTATIONS:
                 self._computations.clear()
-            computation = self._computations[key] = self._new_computation(settings, structure.unflatten(start))
+            computation = self._new_computation(settings, jax.tree.unflatten(structure, start))
+            self._computations[key] = computation
         return computation
 
     def _new_computation(self, solver_args: Mapping[str, Any], init: Any) -> Computation:

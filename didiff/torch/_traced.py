@@ -12,8 +12,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ._failures import Checks
 from ._computation import Computation, Positions
+from ._failures import Checks
 from ._packing import Packed, widened
 
 

@@ -87,7 +87,7 @@ def _is_constant(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float)
 
 
-def _kind(leaf: Any) -> Hashable:
+def _kind(leaf: Any) -> tuple[Any, ...]:
     """All that tracing sees of an argument."""
     if isinstance(leaf, Tensor):
         return Tensor, leaf.shape, leaf.dtype
