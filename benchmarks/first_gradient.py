@@ -83,7 +83,7 @@ def main() -> None:
     tables.row("geometric mean", *(f"{seconds:.2f}" for seconds in means))
     if with_rival:
         rival, first, second = means[:3]
-        print(f"\nA first process takes {first / rival:.2f} times as long as cvxpylayers, a second {second / rival:.2f}.")
+        print(f"\nOver cvxpylayers' time: {first / rival:.2f} in a first process, {second / rival:.2f} in a second.")
 
 
 if __name__ == "__main__":

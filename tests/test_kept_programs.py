@@ -97,7 +97,7 @@ def test_a_change_to_a_function_or_its_constants_gives_the_new_answer():
         assert_array_equal(afresh(lambda x, scale=scale: scale + x, x), scale + 1)
         assert_array_equal(jax.jacfwd(afresh, 1)(with_slope(scale), x), scale * np.eye(2))
         assert_array_equal(afresh(repeated(int(scale)), x), 2**scale)
-        table *= scale
+        table[:] = scale * table
         assert_array_equal(afresh(lambda x: table * x, x), table)
         assert_array_equal(afresh(jax.jit(lambda x: table.copy() * x), x), table)
 
@@ -117,6 +117,14 @@ def test_a_class_or_primitive_of_the_user_is_not_taken_by_its_name(compiled):
         assert_array_equal(afresh(primitive(scale), x), scale)
         assert_array_equal(Kept(lambda function, x: function(x) + 1)(module(scale), x), scale + 1)
     assert len(compiled) == 4  # The last two were found by their lowered text.
+
+
+def test_the_lowered_text_shows_which_input_is_used_and_all_of_a_constant():
+    a, b = np.zeros(1), np.ones(1)
+    assert [Kept(lambda a, b: a + 1)(a, b), Kept(lambda a, b: b + 1)(a, b)] == [1, 2]
+    for middle in (1.0, 2.0):
+        table = np.insert(np.arange(10_000.0), 5000, middle)
+        assert Kept(lambda b, table=table: table * b)(b)[5000] == middle
 
 
 def test_a_change_of_precision_or_source_compiles_again(compiled, monkeypatch):

@@ -69,7 +69,8 @@ class Builder:
         # A program that came from JAX's own disk cache would be saved without its machine code. A new name misses it.
         unique = "" if self._folder is None else f"_{uuid.uuid4().hex}"
         function.__name__ = f"didiff{unique}"
-        traced = jax.jit(function).trace(*self._input_types(size))
+        # Without its unused inputs, the text would not tell `lambda a, b: a` from `lambda a, b: b`.
+        traced = jax.jit(function, keep_unused=True).trace(*self._input_types(size))
         width = efforts.width(traced.jaxpr.jaxpr)
         effort = max(effort, efforts.effort_for(width))
         lowered = traced.lower()
@@ -78,7 +79,7 @@ class Builder:
 
         name = self._name
         if name is None and self._folder is not None and not calls_back:
-            name = key.of_text(text, self._program, size)
+            name = key.of_text(text, self._program)
             if name is not None and (build := self._best_stored(name, size, effort)):
                 return build
         executable = lowered.compile(efforts.compiler_options(effort))
@@ -115,7 +116,8 @@ class Builder:
             code, width, outline, types, varying = pickle.loads(folder.read(self._folder, entry))
             _bind_lapack()
             device = get_default_device()
-            executable = serialize_executable.deserialize_and_load(*code, device.client, [device])
+            binary, inputs, outputs = code
+            executable = serialize_executable.deserialize_and_load(binary, inputs, outputs, device.client, [device])
         except Exception as error:  # Whatever is wrong with it, it is compiled again.
             _log.debug("A kept program cannot be used: %s", error)
             return None

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-# Measured on a CPU with `sparsemax`, `capped_softmax` and `charging` of benchmarks/cvxpy_models.py. A unit of work takes
-# 15 to 50 microseconds at effort 0 and 3 to 6 at effort 1, and effort 2 saves up to a fifth more. The three efforts
-# compile in about 3, 8 and 20 seconds.
+# Chosen on a CPU with the models `sparsemax`, `capped_softmax` and `charging` of the benchmarks. A unit of work takes
+# 15 to 50 microseconds at effort 0, and 3 to 6 at effort 1. Effort 2 gains little more. The three compile in about
+# 3, 8 and 20 seconds.
 OVERHEAD = 20  # the work of launching an operation
 REPAYS_EFFORT = (300_000, 20_000_000)  # the work after which efforts 1 and 2 are worth compiling
 REPAYS_SIZE = (300_000, 3_000_000, 6_000_000)  # by effort: the work lost to padding that is worth another batch size

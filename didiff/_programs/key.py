@@ -56,9 +56,9 @@ def of_description(program: Program, batches: Batches, inner: tuple[int, ...]) -
         return None
 
 
-def of_text(text: str, program: Program, size: int) -> str | None:
-    """The text leaves out the inputs that are not used, and their places."""
-    return _name([text, repr(program.inputs), repr(program.outputs), size])
+def of_text(text: str, program: Program) -> str | None:
+    """The text must list the unused inputs too. It does not show which types are weak."""
+    return _name([text, repr(program.inputs), repr(program.outputs)])
 
 
 def _name(program: Any) -> str | None:
@@ -120,7 +120,7 @@ def _described(value: Any) -> Any:
 
 
 def _parts(value: Any) -> Any:
-    """All that decides an object of one of our classes, or of JAX's."""
+    """All that decides an object of one of our classes, or of a library's."""
     if isinstance(value, Call):
         return value.function, value.implicit, value.arguments, value.inputs
     if isinstance(value, TracedProgram):
@@ -129,10 +129,8 @@ def _parts(value: Any) -> Any:
         return value.name
     if isinstance(value, tuple):
         return tuple(value)
-    if _library(type(value)) in ("jax", "jaxlib"):
-        return _parts_in_jax(value)
-    if _library(type(value)) == "equinox" and not vars(value):  # the marker of an absent field in a tree structure
-        return None
+    if _library(type(value)) != "didiff":
+        return _parts_in_library(value)
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
     if hasattr(value, "identity"):
@@ -140,8 +138,8 @@ def _parts(value: Any) -> Any:
     raise _OpaqueError
 
 
-def _parts_in_jax(value: Any) -> Any:
-    """Of what may stand in a jaxpr on one device."""
+def _parts_in_library(value: Any) -> Any:
+    """Of what may stand in a jaxpr on one device, or in a tree structure."""
     if isinstance(value, Primitive) and value in _primitives_of_jax():
         return value.name
     if isinstance(value, jax.core.ShapedArray):
@@ -151,6 +149,8 @@ def _parts_in_jax(value: Any) -> Any:
     if isinstance(value, Mesh | AbstractMesh) and value.empty:
         return None
     if type(value).__name__ == "UnspecifiedValue":  # the sharding of an argument of an inner `jit`
+        return None
+    if type(value).__name__ == "_Missing":  # a field that an Equinox module does not have
         return None
     raise _OpaqueError
 

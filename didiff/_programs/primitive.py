@@ -68,7 +68,8 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, operation: Operatio
     if not of or not wrt:
         return outputs, list(map(_zero, outputs))
     if isinstance(program, Call):
-        program, found = Resumed(program), outputs[program.layout.results :]
+        found = outputs[program.layout.results :]
+        program = Resumed(program)
     if operation.perturbed:
         program = ForwardPass(program, operation.perturbed)
     batches = tuple((*mapped, *[True] * len(found), *(mapped[at] for at in wrt)) for mapped in operation.batches)
