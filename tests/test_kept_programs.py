@@ -366,6 +366,7 @@ def test_a_callback_sees_no_padding_and_is_not_kept(cache):
 
 def test_work_earns_a_fuller_build_and_a_size_of_its_own(cache, compiled, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")  # The flags of the tests leave no choice of effort.
+    monkeypatch.setattr(effort, "EXPECTED_CALLS", 2)
     work = effort.OVERHEAD + 1000  # of one call
     monkeypatch.setattr(effort, "REPAYS_EFFORT", (3 * work, 100 * work))
     monkeypatch.setattr(runner, "REPAYS_SIZE", (0, 2500, 0))
@@ -378,6 +379,8 @@ def test_work_earns_a_fuller_build_and_a_size_of_its_own(cache, compiled, monkey
     assert [levels(10) for _ in range(3)] == [[0, 1], [0, 1], [0, 1, 1]]
     forget()
     assert [levels(1000) for _ in range(4)] == [[0, 1, 1]] * 4
+    apply(jnp.exp, np.ones(2000))  # which is large enough to skip the quick build
+    assert compiled[3:] == compiled[2:3]
 
 
 def test_a_derivative_skips_the_search_and_raises_if_it_fails(cache):

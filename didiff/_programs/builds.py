@@ -57,7 +57,7 @@ class Builder:
         return {}
 
     def build(self, size: int, effort: int) -> Build:
-        """With at least this effort, and with more if a single call repays it."""
+        """With at least this effort, and with more if the program is large."""
         if self._name is not None and (build := self._best_stored(self._name, size, effort)):
             return build
         with explained_wait(is_kept=self._folder is not None):
@@ -72,7 +72,7 @@ class Builder:
         # Without its unused inputs, the text would not tell `lambda a, b: a` from `lambda a, b: b`.
         traced = jax.jit(function, keep_unused=True).trace(*self._input_types(size))
         width = efforts.width(traced.jaxpr.jaxpr)
-        effort = max(effort, efforts.effort_for(width))
+        effort = max(effort, efforts.effort_for(efforts.EXPECTED_CALLS * width))
         lowered = traced.lower()
         text = lowered.as_text().replace(unique, "")
         calls_back = "callback" in text

@@ -17,6 +17,9 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 OVERHEAD = 20  # the work of launching an operation
 REPAYS_EFFORT = (300_000, 20_000_000)  # the work after which efforts 1 and 2 are worth compiling
 REPAYS_SIZE = (300_000, 3_000_000, 6_000_000)  # by effort: the work lost to padding that is worth another batch size
+# A first build counts on this many calls. The width knows nothing of loops, and a large problem takes several times the
+# steps of a small one, so too little effort costs more than too much.
+EXPECTED_CALLS = 30
 
 
 def width(jaxpr: Jaxpr) -> int:
