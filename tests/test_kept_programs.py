@@ -97,7 +97,7 @@ def test_a_change_to_a_function_or_its_constants_gives_the_new_answer():
         assert_array_equal(afresh(lambda x, scale=scale: scale + x, x), scale + 1)
         assert_array_equal(jax.jacfwd(afresh, 1)(with_slope(scale), x), scale * np.eye(2))
         assert_array_equal(afresh(repeated(int(scale)), x), 2**scale)
-        table *= scale
+        table[:] = scale * table
         assert_array_equal(afresh(lambda x: table * x, x), table)
         assert_array_equal(afresh(jax.jit(lambda x: table.copy() * x), x), table)
 
@@ -117,6 +117,14 @@ def test_a_class_or_primitive_of_the_user_is_not_taken_by_its_name(compiled):
         assert_array_equal(afresh(primitive(scale), x), scale)
         assert_array_equal(Kept(lambda function, x: function(x) + 1)(module(scale), x), scale + 1)
     assert len(compiled) == 4  # The last two were found by their lowered text.
+
+
+def test_the_lowered_text_shows_which_input_is_used_and_all_of_a_constant():
+    a, b = np.zeros(1), np.ones(1)
+    assert [Kept(lambda a, b: a + 1)(a, b), Kept(lambda a, b: b + 1)(a, b)] == [1, 2]
+    for middle in (1.0, 2.0):
+        table = np.insert(np.arange(10_000.0), 5000, middle)
+        assert Kept(lambda b, table=table: table * b)(b)[5000] == middle
 
 
 def test_a_change_of_precision_or_source_compiles_again(compiled, monkeypatch):
@@ -358,6 +366,7 @@ def test_a_callback_sees_no_padding_and_is_not_kept(cache):
 
 def test_work_earns_a_fuller_build_and_a_size_of_its_own(cache, compiled, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")  # The flags of the tests leave no choice of effort.
+    monkeypatch.setattr(effort, "EXPECTED_CALLS", 2)
     work = effort.OVERHEAD + 1000  # of one call
     monkeypatch.setattr(effort, "REPAYS_EFFORT", (3 * work, 100 * work))
     monkeypatch.setattr(runner, "REPAYS_SIZE", (0, 2500, 0))
@@ -370,6 +379,8 @@ def test_work_earns_a_fuller_build_and_a_size_of_its_own(cache, compiled, monkey
     assert [levels(10) for _ in range(3)] == [[0, 1], [0, 1], [0, 1, 1]]
     forget()
     assert [levels(1000) for _ in range(4)] == [[0, 1, 1]] * 4
+    apply(jnp.exp, np.ones(2000))  # which is large enough to skip the quick build
+    assert compiled[3:] == compiled[2:3]
 
 
 def test_a_derivative_skips_the_search_and_raises_if_it_fails(cache):
