@@ -35,15 +35,18 @@ class Packed:
     places: tuple[_Place, ...] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: PyTree, module: ModuleType = jnp) -> "Packed":
-        """Outside `jit`, give NumPy as the `module`: JAX would compile each of these operations."""
+    def of(cls, tree: PyTree, module: ModuleType = jnp, dtype: Any = None) -> "Packed":
+        """In a single vector, if a `dtype` is given that holds every value exactly.
+
+        Outside `jit`, give NumPy as the `module`: JAX would compile each of these operations.
+        """
         leaves, structure = jax.tree.flatten(tree)
         parts: dict[str, list[Array]] = {}
         places = []
         for leaf in map(module.asarray, leaves):
             generator = jax.random.key_impl(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else None
             array = leaf if generator is None else jax.random.key_data(leaf)
-            flat = widened(array).ravel()
+            flat = (widened(array) if dtype is None else array.astype(dtype)).ravel()
             before = parts.setdefault(flat.dtype.name, [])
             places.append(_Place(flat.dtype.name, sum(map(len, before)), array.shape, array.dtype, generator))
             before.append(flat)

@@ -77,7 +77,8 @@ def _solve(
     (model, core), (values, init) = constants.unpacked(), inputs
     known = None if found is None else found.unpacked()
     (variables, solution), optimum = model.solve(core, np.float64, values, init, found=known, throw=throw)
-    return (variables, solution.status, solution), Packed.of(optimum)
+    # Its integers are counts and codes, which float64 holds exactly.
+    return (variables, solution.status, solution), Packed.of(optimum, dtype=np.float64)
 
 
 @lru_cache(maxsize=256)
