@@ -128,8 +128,8 @@ class Nonnegative(AbstractCone):
     def recentred(self, pair: Pair, mu: Array, scales: Pair) -> Pair:
         half = (pair.s / scales.s - pair.y / scales.y) / 2
         larger = jnp.abs(half) + jnp.sqrt(half**2 + mu)
-        slack = jnp.where(half > 0, larger, mu / larger)
-        return Pair(slack * scales.s, mu / slack * scales.y)
+        s, y = (jnp.where(is_larger, larger, mu / larger) for is_larger in (half > 0, half <= 0))
+        return Pair(s * scales.s, y * scales.y)
 
     def scaling(self, pair: Pair) -> Dual:
         return pair.s / pair.y

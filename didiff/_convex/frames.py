@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._cones.geometry import largest
 from .._schur.derivatives import Derivatives
 from .cones import Cones
 from .curved import Curved
 from .layout import Dual, Jacobian, Mask
 from .scaling import Scales
+
+LEAST_SHARE = 1e-2  # A turned row may be zero but for rounding, and then needs its regularisation all the same.
 
 
 class Frames(NamedTuple):
@@ -45,6 +48,21 @@ class Frames(NamedTuple):
         for cone in self.cones.curved:
             c, y = cone.group.put(c, cone.rows), cone.group.put(y, cone.worth / cone.rows)
         return plain._replace(c=c, y=y)
+
+    def equilibrated(self, scales: Scales, turned: Jacobian) -> Scales:
+        """With a cone's rows that hold with equality scaled by their own terms, beside those of its largest row.
+
+        A hyperbolic rotation of the data stretches one of a cone's rays and shrinks the other. The frame finds those
+        rays, and in the cone's common scale the short row would look dependent on any other.
+        """
+        if not self.cones.curved:
+            return scales
+        c, terms = scales.c, turned.layout.with_fusion.join(turned.map(jnp.abs).jvp(scales.x), scales.x, scales.x)
+        for cone in self.cones.curved:
+            sizes = cone.group.take(terms) / cone.rows
+            share = jnp.fmax(sizes / largest(sizes), LEAST_SHARE)
+            c = cone.group.put(c, cone.rows * jnp.where(cone.members & (cone.frame.W == 0), share, 1))
+        return scales._replace(c=c)
 
     def without_free(self, y: Dual) -> Dual:
         """The multipliers with no part in the free rows."""

@@ -85,7 +85,8 @@ class Matrix(NamedTuple):
     @classmethod
     def of(cls, frames: Frames, jacobian: Jacobian, active: Mask, W: Dual, scales: Scales) -> "Matrix":
         """From the user's rows. The curved cones bring their own frames and scalings."""
-        return cls(frames.jacobian(jacobian), frames.active(active), frames.W(W), frames.scales(scales))
+        turned = frames.jacobian(jacobian)
+        return cls(turned, frames.active(active), frames.W(W), frames.equilibrated(frames.scales(scales), turned))
 
     @property
     def curvature(self) -> Primal:

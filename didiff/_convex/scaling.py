@@ -170,6 +170,7 @@ def fitted_to_data(scales: Sizes, objective: Objective, distances: Primal, c: Du
 
     Many tiny ones must not hide that some constraints are far from being met.
     """
+    c, unmet, _ = lax.optimization_barrier((c, unmet, scales.f))  # or XLA makes kernels of what no sweep changes
     telling = ((unmet > 0) | (-c < NEARBY * scales.c)) & (jnp.abs(c) > Tolerances(c).data_noise)
     to_rows = jnp.where(telling, jnp.abs(c) / scales.c, 0)
     sums = [*_logarithm(to_rows), unmet / scales.c, *_logarithm(distances / scales.x), *_energies(scales, objective)]

@@ -245,6 +245,11 @@ class Graph:
         """The `total` of the products of two vectors, as one kernel."""
         return self.sum(jnp.dot(left, right, precision=lax.Precision.HIGHEST))
 
+    def dots(self, *pairs: tuple[Array, Array]) -> list[Array]:
+        """Several of those, in one exchange."""
+        products = [jnp.dot(left, right, precision=lax.Precision.HIGHEST) for left, right in pairs]
+        return products if self.axis is None else list(self.sum(jnp.stack(products)))
+
     def max(self, values: Array) -> Array:
         """The largest entry on all devices, at least zero, with NaN counted as infinite."""
         # XLA would split a lone maximum into four kernels.

@@ -107,6 +107,8 @@ def _iterate(system: _Scaled, target: Array, best: Array, passes: Array, plain: 
     """
 
     operator, approximate, rhs, graph = system.operator, system.approximate, system.rhs, system.graph
+    # Hidden from constant folding, so that a Newton step and the derivative have the same kernels.
+    target, best, passes, plain = lax.optimization_barrier((target, best, passes, plain))
 
     def unfinished(state: _Pass) -> Array:
         gaining = (state.norm > best) & (state.norm < GAINING * state.change)

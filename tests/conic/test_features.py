@@ -53,6 +53,7 @@ def test_a_slice_of_the_soak(shape, dtype):
     ("dtype", "seeds"),
     [
         pytest.param("float32", [1300, 3290, 4290, 4680], id="multipliers that converge slowly"),
+        pytest.param("float32", [1208, 1608], id="the tip of a cone whose rays have very different lengths"),
         pytest.param("float32", [880, 920, 20, 1030], id="certificates from an iterate that has run far"),
         pytest.param("float32", [1041, 1171], id="a semidefinite slack that is a huge multiple of the identity"),
         pytest.param("float64", [622, 882], id="certificates beside a smooth objective"),

@@ -70,7 +70,7 @@ class _Solve(IntEnum):
 
 
 class _TauColumn(NamedTuple):
-    """The change for dtau = 1, and the coefficient of dtau in the equation of the gap."""
+    """For dtau = 1 the change of x, and of s and y beyond their growth with tau; and dtau's coefficient in the gap."""
 
     change: Iterate
     pivot: Scalar
@@ -110,7 +110,7 @@ def newton_direction(
         if program.is_quadratic:
             aim = jnp.where((this == _Solve.TAU) & cones.interior(), -iterate.s, aim)
         if has_correctors:
-            corrected = partial(_corrected_aims, cones, iterate, best, goal * weight)
+            corrected = partial(_corrected_aims, cones, iterate, best, goal, weight)
             aim, aim_kappa = in_place(correcting, lambda _: corrected(), (aim, aim_kappa))
 
         target = (1 - eta) * measures.r_p - c - aim  # -eta r_p + s - aim, since r_p = c + s
@@ -195,18 +195,19 @@ def _with_tau(
 
     With g = s'y + kappa, the equation of the gap is  g dtau = dx'r_d - dy'r_p + y'aim + aim_kappa - (1 - eta) g.
     """
-    layout, r_p, r_d, (_, s, y, kappa) = program.layout, measures.r_p, measures.r_d, state.iterate
-    s, y = jnp.where(state.active, s, 0), jnp.where(state.active, y, 0)
-    terms = layout.variables_once(change.x * r_d), layout.constraints_once(change.y * r_p), y * aim
-    dual, primal, aimed = program.graph.reduce(terms, fused=True)
+    layout, (_, s, y, kappa) = program.layout, state.iterate
+    dual, primal, aimed = program.graph.dots(
+        (change.x, layout.variables_once(measures.r_d)), (change.y, layout.constraints_once(measures.r_p)), (y, aim)
+    )
     gap, work = measures.mu * measures.degree + kappa, dual - primal
 
     # In exact arithmetic the pivot is kappa plus squares.
-    new = _TauColumn(Iterate(change.x, change.s + s, change.y + y, -kappa), jnp.maximum(gap - work, kappa))
-    column = select(is_column, new, column)
+    new = _TauColumn(change._replace(kappa=column.change.kappa), jnp.maximum(gap - work, kappa))
+    column = replaced(is_column, new, column)
     dtau = (work + aimed + aim_kappa - (1 - eta) * gap) / column.pivot
+    growth = Iterate(jnp.zeros_like(change.x), jnp.where(state.active, s, 0), jnp.where(state.active, y, 0), -kappa)
     change = change._replace(kappa=aim_kappa - kappa)
-    return change.plus(dtau, column.change), dtau, column
+    return change.plus(dtau, column.change.plus(1, growth)), dtau, column
 
 
 def _measured(
@@ -233,10 +234,10 @@ def _centring(program: Program, state: State, measures: Measures, affine: Direct
     return jnp.where(mu > 0, sigma, 0), jnp.where(jammed, jnp.minimum(length, last.length), 1)
 
 
-def _corrected_aims(cones: Cones, iterate: Iterate, last: Direction, goal: Dual) -> tuple[Dual, Scalar]:
+def _corrected_aims(cones: Cones, iterate: Iterate, last: Direction, goal: Scalar, weight: Dual) -> tuple[Dual, Scalar]:
     """The aims of the last direction, with a push on each product that a longer step would take out of the box."""
     (_, s, y, kappa), (_, ds, dy, dkappa) = iterate, last.change
     trial = iterate.plus(jnp.minimum(TRIAL[0] * last.longest + TRIAL[1], 1), last.change)
-    products, (least, most) = trial.s * trial.y, (goal * factor for factor in BOX)
+    products, (least, most) = trial.s * trial.y, (factor * goal * weight for factor in BOX)
     push = jnp.maximum(jnp.clip(products, least, most) - products, -most)
     return jnp.where(cones.interior(), s + ds + (s * dy + push) / y, 0), kappa + dkappa + kappa * last.dtau

@@ -1,5 +1,7 @@
 """The main loop. Following the path and polishing are its phases, and share one evaluation, factoring and solve."""
 
+from functools import partial
+
 import jax.numpy as jnp
 
 from ..._convex.optimum import ConvexOptimum
@@ -63,15 +65,11 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
 
 def _fitted_to(at: Linearisation, presolved: Presolved, state: State) -> State:
     """With the added curvature and the scales that suit this point."""
-    curvature, due = at.jacobian.curvature, state.is_on_path & state.progress.stale
+    due = state.is_on_path & state.progress.stale
     if state.proximal is not None:
         proximal = adapted(presolved.program.layout, state.proximal, at.stationarity, state.scales)
         state = state._replace(proximal=select(state.is_on_path, proximal, state.proximal))
-        curvature += jnp.where(state.is_on_path, proximal.curvature, 0)
         # Polishing can leave behind the curvature that the scales were fitted to, and the derivative needs the last.
         due |= state.is_running & state.face_holds
     due |= state.is_running & state.warm & (state.steps == 0)
-    slack = jnp.where(state.is_polishing, at.c, state.iterate.s)
-    return state._replace(
-        scales=in_place(due, lambda old: refitted(presolved, old, at, slack, curvature), state.scales)
-    )
+    return state._replace(scales=in_place(due, partial(refitted, presolved, state, at), state.scales))

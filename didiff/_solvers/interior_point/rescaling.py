@@ -11,24 +11,27 @@ variables, and a variable's scale is at least the move in which its force does t
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._convex.layout import Dual, Primal
 from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation
 from ..._convex.scaling import Scales
 from ..._loop import select
 from ..._tolerances import Tolerances
+from .state import State
 
 # The share of its last scale that is added to each size. It is above what a step leaves of the way to a boundary, 0.01,
 # so that a point which falls to zero is seen to converge.
 MEMORY = 0.05
 
 
-def refitted(presolved: Presolved, old: Scales, at: Linearisation, slack: Dual, curvature: Primal) -> Scales:
-    """The scales at a point, from which a step meets this curvature."""
+def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales) -> Scales:
+    """The scales at the point that was evaluated."""
     program, first, (in_row, in_column) = presolved.program, presolved.scales, presolved.counts
     layout, magnitudes = program.layout, at.jacobian.map(jnp.abs)
-    pattern = at.jacobian.pattern
+    pattern, curvature = at.jacobian.pattern, at.jacobian.curvature
+    slack = jnp.where(state.is_polishing, at.c, state.iterate.s)
+    if state.proximal is not None:
+        curvature += jnp.where(state.is_on_path, state.proximal.curvature, 0)
 
     def remembered(last: Array, first: Array) -> Array:
         """Beside an entry that stays zero this would fall for ever, until the factors overflow."""
@@ -56,4 +59,6 @@ def refitted(presolved: Presolved, old: Scales, at: Linearisation, slack: Dual, 
 
 
 def _is_usable(primal: Array, dual: Array) -> Array:
-    return jnp.isfinite(primal / dual + dual / primal + primal * dual)
+    """Whether their product and both their ratios are finite."""
+    most = jnp.finfo(primal.dtype).max
+    return (primal * dual < most) & (primal < most * dual) & (dual < most * primal)

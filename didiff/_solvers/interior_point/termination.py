@@ -17,6 +17,7 @@ from .state import Attempt, Phase, Result, Scalar, State
 IMPROVING = 0.7  # A residual that falls by this factor shows progress.
 FAST = 0.01  # One that falls by this factor shows that the factors are good. Polishing then goes on to rounding.
 END_OF_PATH = 1e-10  # Polishing has failed if the path gets so near, and further steps may lose what it has reached.
+FALLBACK_GAP = 1e-2  # times the fallback. The error in x is about the root of the gap, and must stay well under 1%.
 GRAZING = 10  # times the rounding error: what is left on a curved face that is right
 
 
@@ -47,9 +48,10 @@ def judge(
     residual, interior, face_holds = measures.equations, ~state.is_polishing, state.face_holds
 
     improving = residual < IMPROVING * attempt.residual
-    settled = face_holds & (
-        (residual <= small.polished) | (~improving & state.refine & (residual <= jnp.maximum(small.stagnant, tol)))
-    )
+    # Solves need refining where singular values are small, and there even a small residual leaves x far off.
+    polished = residual <= jnp.where(state.refine, min(small.rounding, small.polished), small.polished)
+    stagnant = ~improving & state.refine & (residual <= jnp.maximum(small.stagnant, tol))
+    settled = face_holds & (polished | stagnant)
     smoothed = interior & (program.smoothing > 0) & (measures.distance <= state.progress.target)
     at_the_end = interior & (measures.distance <= END_OF_PATH)
     out_of_steps, stalled = state.steps >= settings.max_steps, state.phase == Phase.LAST
@@ -58,8 +60,7 @@ def judge(
     errors = when(asking, lambda _: verdict.errors(program, at, tol, asking), old.errors)
 
     passed = (errors.largest <= tol) & (interior | face_holds) & ~state.without_objective
-    # The error in x is about the root of the gap, so at the fallback that gets no leeway.
-    passed &= ~old.relaxed | ((errors.gap <= tol / 10) & ~out_of_steps)
+    passed &= ~old.relaxed | ((errors.gap <= FALLBACK_GAP * tol) & ~out_of_steps)
     if program.cones.curved:
         # A wrong face that only grazes the cone misses by the square of its error in x. So while the path can still
         # point to a better one, polishing must get to rounding.
