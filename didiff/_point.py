@@ -76,14 +76,14 @@ def flat_z(family: AbstractFamily, z: PyTree, leading: tuple[int, ...]) -> tuple
     """A result of `checked_z` as a vector with zeros for what is missing, and which of its entries are there."""
     parts, sizes = [z], [family.z.size]
     if isinstance(family, AbstractConvexFamily):
-        n, eq, ineq = family.sizes
+        n, eq, ineq = family.given_sizes
         parts, sizes = [getattr(z, key) for key in _FIELDS], [n, eq, ineq, n, n]
     pairs = list(zip(parts, sizes, strict=True))
     values = ravel(
         [jnp.zeros((*leading, size)) if part is None else part for part, size in pairs], family.dtype, leading
     )
     known = jnp.concatenate([jnp.full(size, part is not None) for part, size in pairs])
-    return values, jnp.broadcast_to(known, values.shape)
+    return family.completed(values, jnp.broadcast_to(known, values.shape))
 
 
 _FIELDS = ("x", "eq", "ineq", "lower", "upper")

@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike
 from ._errors import raise_if
 from ._implicit import forward_mode, gated, reverse_mode
 from ._lapack import with_serial_lapack
+from ._lifting.family import lifted
 from ._mesh import Outcome, across
 from ._optimum import AbstractOptimum
 from ._point import Supplied
@@ -23,6 +24,7 @@ from ._schur.coupling.base import AbstractCoupling, check_coupling
 from ._solution import MESSAGES, Solution, is_ok
 from ._solvers.base import AbstractSolver
 from ._solvers.dual_decomposition import DualDecomposition
+from ._solvers.given import Given
 from ._solvers.interior_point.solver import InteriorPoint
 from ._solvers.newton import Newton
 
@@ -68,6 +70,8 @@ def solve(
         raise TypeError(f"`init` must be an earlier `Solution`, but is a {type(init).__name__}.")
     start = None if init is None else Supplied.checked(lowered, "init.", init.z, init.nu, init.lam)
     solver, start = solver.prepare(lowered, start)
+    if lowered.is_convex and isinstance(solver, InteriorPoint | Given):
+        lowered = lifted(lowered)
 
     solution = _solve(lowered, solver, coupling, start, mode, mesh, throw)
     if not throw:

@@ -39,7 +39,7 @@ def is_concave(jacobian: Jacobian, noise: Primal, constants: Constants | None = 
 def _pivots(derivatives: Derivatives, noise: Float[Array, "N n"], reduced: Reduced | None) -> Float[Array, "#N n"]:
     """A Hessian that has been factored already, with no pivot in doubt, is not factored again."""
     if reduced is None or derivatives.hessian.ndim == 2:
-        return shifted_pivots(derivatives, noise)
+        return shifted_pivots(derivatives.dense, noise[:, : derivatives.local.shape[2]])
     in_doubt = anywhere(jnp.logical_not(is_definite(reduced.root)))
     return lax.cond(in_doubt, lambda: shifted_pivots(derivatives, noise), lambda: jnp.ones_like(derivatives.curvature))
 
@@ -53,7 +53,8 @@ def _on_shared(jacobian: Jacobian, noise: Primal) -> Derivatives:
         columns = jax.vmap(layout.blocks, out_axes=1)(jnp.pad(mixed, ((0, 0), (0, layout.shared))))
         for derivatives, part, floor in zip(jacobian.families, columns, layout.blocks(noise), strict=True):
             if derivatives.hessian.ndim == 3:
-                shift = INDEFINITE * jnp.abs(derivatives.curvature) + floor
+                part, floor = (values[..., : derivatives.local.shape[2]] for values in (part, floor))
+                shift = INDEFINITE * jnp.abs(derivatives.dense.curvature) + floor
                 half = inner(part, inverse_root(derivatives.hessian, floor, shift))
                 corner -= layout.graph.sum(einsum("bin,bjn->ij", half, half))
     return Derivatives(corner[None], corner[None, :0], corner[None, :0])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._cones.geometry import largest
@@ -84,11 +85,18 @@ class Frames(NamedTuple):
 
 
 def _turned(derivatives: Derivatives, cones: list[Curved]) -> Derivatives:
-    (count, _), n = cones[0].group.shape, derivatives.local.shape[2]
-    local = jnp.broadcast_to(derivatives.local, (count, *derivatives.local.shape[1:]))
-    parts = [local[:, : cones[0].group.columns[0]]]
-    for cone in cones:
-        start, width = cone.group.columns
-        columns = local[:, start : start + width].reshape(count * width // cone.geometry.size, cone.geometry.size, n)
-        parts.append(jax.vmap(cone.turned_slack)(columns.T).T.reshape(count, width, n))
-    return replace(derivatives, local=jnp.concatenate(parts, axis=1))
+    epigraphs = derivatives.epigraphs
+    epigraphs = epigraphs and replace(epigraphs, short=_turned_rows(epigraphs.short, cones))
+    return replace(derivatives, local=_turned_rows(derivatives.local, cones), epigraphs=epigraphs)
+
+
+def _turned_rows(matrix: Array, cones: list[Curved]) -> Array:
+    """Each block's matrix, whose last rows are those of the cones."""
+    (count, _), (_, height, n) = cones[0].group.shape, matrix.shape
+    sizes = [cone.group.columns[1] for cone in cones]
+    plain, *curved = jnp.split(jnp.broadcast_to(matrix, (count, height, n)), height - np.cumsum(sizes[::-1])[::-1], 1)
+    parts = [plain]
+    for cone, rows, size in zip(cones, curved, sizes, strict=True):
+        columns = rows.reshape(count * size // cone.geometry.size, cone.geometry.size, n)
+        parts.append(jax.vmap(cone.turned_slack)(columns.T).T.reshape(count, size, n))
+    return jnp.concatenate(parts, axis=1)

@@ -1,6 +1,9 @@
 """The values and derivatives of one convex family, for all its blocks at once."""
 
 import abc
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -10,9 +13,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._loop import traced_once
 from .._problem.families import AbstractFamily, FunctionFamily
-from .._problem.packing import ravel, stack_rows
-from .._schur.batched import matvec
+from .._problem.packing import stack_rows
 from .._schur.derivatives import Derivatives
+from .._schur.epigraphs import Clusters, Epigraphs
 from .._tolerances import Tolerances
 
 Variables = Float[Array, "N n"]
@@ -66,7 +69,7 @@ class Quadratic(AbstractFunctions):
 
     def constraints(self, x: Variables) -> tuple[Array, Array]:
         terms = self.matrices.terms(x)
-        return matvec(self.matrices.local, x) + self.rows, terms if self.terms is None else terms + self.terms
+        return self.matrices.rows(x) + self.rows, terms if self.terms is None else terms + self.terms
 
     def slopes(self, x: Variables, y: Multipliers) -> tuple[Variables, Variables]:
         return self.matrices.hvp(x) + self.q, self.matrices.reaction(*y)
@@ -104,9 +107,9 @@ class Smooth(AbstractFunctions):
         if self.lower is None or self.upper is None:
             return found
         # A variable that is fixed at the edge of its domain may have infinite curvature, which does not matter.
-        fixed, hessian = self.lower >= self.upper, found.hessian
+        fixed, hessian = (self.lower >= self.upper)[:, : found.local.shape[2]], found.hessian
         fixed = fixed if hessian.ndim == 2 else fixed[:, :, None] | fixed[:, None, :]
-        return Derivatives(jnp.where(fixed & ~jnp.isfinite(hessian), 0, hessian), found.local, found.coupling)
+        return replace(found, hessian=jnp.where(fixed & ~jnp.isfinite(hessian), 0, hessian))
 
     def expanded(self, count: int) -> Quadratic:
         """The same functions as arrays, if its family is quadratic."""
@@ -117,7 +120,7 @@ class Smooth(AbstractFunctions):
 
     def affine_slopes(self, x: Variables) -> Float[Array, "N rows n"]:
         """The Jacobian of what must be affine: the local and the coupling equalities, and the cones."""
-        local, terms = self.family.each(jax.jacfwd(self.family.constraints, 1), self._inside(x))
+        local, terms = self.family.each(partial(self._dense_slopes, jax.jacfwd), self._inside(x))
         cones = local[:, local.shape[1] - sum(run.rows for run in self.family.runs) :]
         return stack_rows([local[:, : self.family.sizes[1]], cones, terms[:, : self.family.widths[0]]])
 
@@ -127,12 +130,27 @@ class Smooth(AbstractFunctions):
         return slope if self.dropped is None else jnp.where(self.dropped, 0, slope), reaction
 
     def _derivatives(self, p: PyTree, x: Array, *y: Array) -> Derivatives:
-        def slope(x: Array) -> Array:
-            return jnp.add(*self._slopes(p, x, *y))
+        dense, whole = self._dense(x)
 
-        hessian = jax.jvp(slope, [x], [jnp.ones_like(x)])[1] if self.family.separable else jax.jacfwd(slope)(x)
-        jacobian = jax.jacrev if 0 < 2 * sum(map(len, y)) < len(x) else jax.jacfwd
-        return Derivatives(hessian, *jacobian(self.family.constraints, 1)(p, x))
+        def slope(dense: Array) -> Array:
+            return jnp.add(*self._slopes(p, whole(dense), *y))[: len(dense)]
+
+        separable, clusters = self.family.separable, self.family.clusters
+        hessian = jax.jvp(slope, [dense], [jnp.ones_like(dense)])[1] if separable else jax.jacfwd(slope)(dense)
+        jacobian = jax.jacrev if 0 < 2 * sum(map(len, y)) < len(dense) else jax.jacfwd
+        epigraphs = clusters and _epigraphs(partial(self.family.constraints, p), x, clusters)
+        return Derivatives(hessian, *self._dense_slopes(jacobian, p, x), epigraphs=epigraphs)
+
+    def _dense_slopes(self, jacobian: Callable, p: PyTree, x: Array) -> tuple[Array, Array]:
+        dense, whole = self._dense(x)
+        return jacobian(lambda dense: self.family.constraints(p, whole(dense)))(dense)
+
+    def _dense(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """One block's variables before its clusters, and the function that appends these."""
+        if self.family.clusters is None:
+            return x, lambda dense: dense
+        dense, t = jnp.split(x, [len(x) - self.family.clusters.size])
+        return dense, lambda dense: jnp.concatenate([dense, t])
 
     def _inside(self, x: Variables) -> Variables:
         """x held a hair inside its bounds, with the derivative of x itself. A fixed variable stays at its value."""
@@ -142,6 +160,18 @@ class Smooth(AbstractFunctions):
         half = (upper - lower) / 2
         held = jnp.clip(x, lower + jnp.fmin(half, clearance(lower)), upper - jnp.fmin(half, clearance(upper)))
         return lax.stop_gradient(held) + (x - lax.stop_gradient(x))
+
+
+def _epigraphs(constraints: Callable[[Array], tuple[Array, Array]], x: Array, clusters: Clusters) -> Epigraphs:
+    """One block's slopes. A short row touches one cluster, so a move of the same variable in all gives a column."""
+    dense, t = jnp.split(x, [len(x) - clusters.size])
+
+    def rows(t: Array) -> tuple[Array, Array, Array]:
+        local, terms = constraints(jnp.concatenate([dense, t]))
+        return local[clusters.kept :], local[clusters.kept - clusters.long : clusters.kept], terms
+
+    short = jax.jacfwd(lambda move: rows(t + jnp.tile(move, clusters.count))[0])(jnp.zeros(clusters.width, x.dtype))
+    return Epigraphs(short, *jax.jacrev(lambda t: rows(t)[1:])(t), clusters)
 
 
 def moved_inside(x0: Array, lower: Array, upper: Array) -> Array:
@@ -164,7 +194,7 @@ def clearance(bound: Array) -> Array:
 def functions_of(family: AbstractFamily) -> AbstractFunctions:
     """A convex family as a differentiable function of its data."""
     if isinstance(family, FunctionFamily):
-        return Smooth(ravel(family.x0, family.dtype)[None], family.bound("lower"), family.bound("upper"), family)
+        return Smooth(family.start(), family.bound("lower"), family.bound("upper"), family)
     p = family.params
     n = p["q"].shape[1]
 

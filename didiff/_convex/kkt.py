@@ -20,6 +20,7 @@ from .._schur.border import BorderFactor
 from .._schur.convex_factor import FoldedFactor, Reduced, Wide, factor_rows, fold, reduce, should_fold
 from .._schur.coupling.base import AbstractCoupling
 from .._schur.elimination import AbstractLocalFactor, CouplingRows, Elimination, eliminate
+from .._schur.epigraph_factor import factor_epigraphs
 from .._schur.refine import AbstractSystem, Vector
 from .._tolerances import Tolerances
 from .frames import Frames
@@ -58,7 +59,7 @@ def constant_factors(model: ConvexModel, jacobian: Jacobian, scales: Scales) -> 
         uniform = layout.graph.is_uniform(index)
         bounded = family.lower is not None or family.upper is not None
         diagonal = bounded or layout.has_cones or not model.is_quadratic
-        varies = diagonal or _folds(layout, index)
+        varies = diagonal or _folds(layout, index) or derivatives.epigraphs is not None
         reduced = None if varies else reduce(derivatives, None, typical, uniform)
         wide = isinstance(family, Quadratic) and uniform and derivatives.hessian.ndim == 2
         wide = wide and len(derivatives.coupling) > 1
@@ -141,10 +142,15 @@ def factor(
         derivatives, known, (_, eq, _) = matrix.jacobian.families[index], constants.families[index], layout.sizes[index]
         rows, row_scales, uniform = local[index], local_scales[index], layout.graph.is_uniform(index)
         diagonal = added[index] if known.diagonal else None
+        if derivatives.epigraphs is not None:
+            kept = derivatives.epigraphs.clusters.kept
+            weights, kept_rows = _weights(rows, row_scales)[:, kept:], (rows[:, :kept], row_scales[:, :kept])
+            options = uniform, proximal is not None
+            return factor_epigraphs(derivatives, added[index], typical[index], weights, kept_rows, *options)
         if not _folds(layout, index):
             reduced = known.reduced or reduce(derivatives, diagonal, typical[index], uniform, known.wide)
             return factor_rows(reduced, rows, row_scales)
-        weights: Array = 1 / jnp.maximum(rows, Tolerances(rows).folded_damping * row_scales)[:, eq:]
+        weights = _weights(rows, row_scales)[:, eq:]
         derivatives, G = fold(derivatives, eq, weights)
         rest = factor_rows(reduce(derivatives, diagonal, typical[index], uniform), rows[:, :eq], row_scales[:, :eq])
         return FoldedFactor(rest, G, weights)
@@ -159,6 +165,11 @@ def factor(
     corner, solve = border.corner + jnp.diag(stiffness[layout.own :]), partial(_solve_own, elimination, layout, False)
     columns, reaction = (mixed, border.rows), partial(border.reaction, layout)
     return Factors(elimination, BorderFactor.of(solve, columns, reaction, corner, curvature[layout.own :]), bounds)
+
+
+def _weights(W: Array, scales: Array) -> Array:
+    """With which rows are folded into the Hessian."""
+    return 1 / jnp.maximum(W, Tolerances(W).folded_damping * scales)
 
 
 def _solve_own(

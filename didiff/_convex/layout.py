@@ -22,7 +22,7 @@ from .._problem.graph import Graph
 from .._problem.packing import split
 from .._problem.reductions import WORTH_FOLDING
 from .._problem.sharing import Shared
-from .._schur.batched import einsum, matvec
+from .._schur.batched import einsum
 from .._schur.derivatives import Derivatives
 
 ALIGNMENT = 16  # XLA vectorises a kernel that it splits among threads only if the parts are equally long.
@@ -263,7 +263,7 @@ class Jacobian(eqx.Module):
         """J x."""
         pairs, fused = list(zip(self.families, self.layout.blocks(x), strict=True)), self.layout.fused
         coupling = self.layout.graph.scatter([f.terms(part, fused) for f, part in pairs])
-        rows = self.layout.rows([matvec(f.local, part, fused) for f, part in pairs], coupling)
+        rows = self.layout.rows([f.rows(part, fused) for f, part in pairs], coupling)
         return rows if self.border is None else rows + einsum("kr,k->r", self.border.rows, x[self.layout.own :])
 
     def vjp(self, y: Rows) -> Primal:

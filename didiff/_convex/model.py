@@ -1,6 +1,7 @@
 """A problem of convex and QP blocks: minimise f(x) subject to c(x) = 0 in some entries and c(x) <= 0 in others."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -154,13 +155,7 @@ class ConvexModel(eqx.Module):
         layout, multipliers = self.layout, self.layout.multipliers(self.layout.split(point.y)[0])
         inputs = zip(self.families, with_copies(layout, point.x), multipliers, strict=True)
         found = [family.derivatives(x, y) for family, x, y in inputs]
-        local, coupling = (
-            layout.graph.without_padding([f.local for f in found]),
-            layout.graph.without_padding([f.coupling for f in found]),
-        )
-        return bordered(
-            layout, [replace(f, local=J, coupling=C) for f, J, C in zip(found, local, coupling, strict=True)]
-        )
+        return bordered(layout, [f.map_rows(partial(layout.graph.masked, index)) for index, f in enumerate(found)])
 
     def at_origin(self) -> Evaluation:
         """A quadratic model at x = 0 and y = 0, which needs no product."""

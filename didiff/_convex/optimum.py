@@ -20,6 +20,7 @@ from .pairs import Pair
 from .pinned import with_bounds_shifted
 from .program import Program
 from .scaling import Scales
+from .tightness import has_lifted, loosened
 
 
 class ConvexOptimum(AbstractOptimum):
@@ -55,7 +56,7 @@ class ConvexOptimum(AbstractOptimum):
 
     @traced_once
     def residual(self, problem: Lowered, u: Vector) -> Vector:
-        (x, y), model, cones, frames = self._halves(u), ConvexModel.of(problem), self.program.cones, self.program.frames
+        (x, y), model, cones, frames = self._halves(u), self._model(problem), self.program.cones, self.program.frames
         held = frames.active(self.active)
         curving = Curving(self._gap(problem) / self._divisor(y), jnp.zeros_like(y))
         if cones.curved:
@@ -94,6 +95,11 @@ class ConvexOptimum(AbstractOptimum):
         shared = [slice(end - layout.shared, end) for end in (layout.variables, *ends[:-1]) if layout.shared]
         return [slice(ends[-1] - layout.graph.size + layout.graph.own, ends[-1]), *shared]
 
+    def _model(self, problem: Lowered) -> ConvexModel:
+        if has_lifted(problem):
+            problem = loosened(problem, self.program.layout, self.program.frames.active(self.active))
+        return ConvexModel.of(problem)
+
     def _halves(self, u: Vector) -> Point:
         return Point(*jnp.split(u, [self.program.layout.variables]))
 
@@ -130,7 +136,7 @@ class ConvexOptimum(AbstractOptimum):
 @jax.custom_jvp
 def _value(problem: Lowered, u: Vector, optimum: ConvexOptimum) -> Array:
     point = optimum.point(u)
-    return ConvexModel.of(problem).objective(point.x) + optimum._barrier(problem, point, problem)
+    return optimum._model(problem).objective(point.x) + optimum._barrier(problem, point, problem)
 
 
 @_value.defjvp
@@ -140,7 +146,7 @@ def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     point = optimum.point(u)
 
     def lagrangian(varied: Lowered) -> Array:
-        model, gap = ConvexModel.of(varied), jnp.where(optimum.program.cones.in_curved, 0, optimum._gap(varied))
+        model, gap = optimum._model(varied), jnp.where(optimum.program.cones.in_curved, 0, optimum._gap(varied))
         terms = point.y * jnp.where(optimum.active, model.constraints(point.x), 0) + gap
         return model.objective(point.x) + optimum._total(terms) + optimum._barrier(varied, point, problem)
 

@@ -33,6 +33,7 @@ class Presolved(eqx.Module):
         fault: what is wrong with the data, or `solved`.
     """
 
+    problem: Lowered
     program: Program
     start: Primal
     c: Dual
@@ -101,7 +102,8 @@ def presolve(problem: Lowered) -> Presolved:
         c_scales, y_scales = program.cones.with_constant_rows(scales.pair)
         scales = scales._replace(c=c_scales, y=y_scales)
     x = jnp.where(fixed, lower, x)  # A rigid bound that had to move would lose its multiplier to rounding.
-    return Presolved(program, x, c, jacobian, scales, (scaling.in_row, scaling.in_column), proximal, constants, fault)
+    counts = scaling.in_row, scaling.in_column
+    return Presolved(problem, program, x, c, jacobian, scales, counts, proximal, constants, fault)
 
 
 def compare_bounds(lower: Array, upper: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:

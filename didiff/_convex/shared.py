@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._problem.packing import entries
 from .._schur.batched import einsum
 from .._schur.derivatives import Derivatives
 from .layout import Border, Jacobian, Layout, Primal, join
@@ -100,13 +101,14 @@ def bordered(layout: Layout, whole: Sequence[Derivatives]) -> Jacobian:
     def mixed(family: int) -> Array:
         if hessians[family].ndim == 2:
             return jnp.zeros((k, layout.counts[family], layout.sizes[family][0]), hessians[family].dtype)
-        return columns(family, _own(layout, family, hessians[family].mT).mT)
+        part = columns(family, _own(layout, family, hessians[family].mT).mT)
+        return whole[family].with_zeros_in_clusters(part)
 
     def own(family: int) -> Derivatives:
-        derivatives = whole[family].map(lambda matrices: _own(layout, family, matrices))
+        derivatives = whole[family].dense.map(lambda matrices: _own(layout, family, matrices))
         if (hessian := derivatives.hessian).ndim == 3:
             hessian = _own(layout, family, hessian.mT) if hessian.size else jnp.zeros((1, 0), hessian.dtype)
-        return replace(derivatives, hessian=hessian)
+        return replace(derivatives, hessian=hessian, epigraphs=whole[family].epigraphs)
 
     local = [columns(family, whole[family].local) for family in families]
     coupling = jax.vmap(graph.scatter)([columns(family, whole[family].coupling) for family in families])
@@ -125,11 +127,11 @@ def _over_blocks(part: Array, count: int) -> Array:
 
 
 def _shared(layout: Layout, family: int, array: Array) -> Array:
-    return _entries(array, np.array(layout.places[family], int))
+    return entries(array, np.array(layout.places[family], int))
 
 
 def _own(layout: Layout, family: int, array: Array) -> Array:
-    return _entries(array, np.setdiff1d(np.arange(array.shape[-1]), layout.places[family]))
+    return entries(array, np.setdiff1d(np.arange(array.shape[-1]), layout.places[family]))
 
 
 def _merged(layout: Layout, family: int, own: Array, shared: Array) -> Copies:
@@ -137,11 +139,4 @@ def _merged(layout: Layout, family: int, own: Array, shared: Array) -> Copies:
     if not places:
         return own
     both = jnp.concatenate([own, jnp.broadcast_to(shared, (len(own), len(places)))], axis=1)
-    return _entries(both, np.argsort([*np.setdiff1d(np.arange(both.shape[1]), places), *places]))
-
-
-def _entries(array: Array, places: np.ndarray) -> Array:
-    """Along the last axis. A run of them is a slice, which is much cheaper."""
-    if np.all(np.diff(places) == 1):
-        return array[..., places[0] : places[-1] + 1] if len(places) else array[..., :0]
-    return array[..., places]
+    return entries(both, np.argsort([*np.setdiff1d(np.arange(both.shape[1]), places), *places]))

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.tree_util import Partial, SequenceKey, keystr
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -81,12 +82,15 @@ class KKTBlocks(AbstractBlocks):
 
 
 class ConvexBlocks(AbstractBlocks):
-    """Smooth convex subproblems, given by functions of one block's variables `x` and parameters `p`.
+    """Convex subproblems, given by functions of one block's variables `x` and parameters `p`.
+
+    `objective`, `ineq` and `coupling_ineq` may have corners: `abs`, `maximum`, `max`, `relu` and norms.
 
     Args:
         objective: `objective(x, p)`, a scalar. It is evaluated only strictly inside the bounds.
         x0: one block's variables, any pytree: the template and the cold start. It need not be feasible.
-        params: any pytree whose leaves have a leading axis of N blocks. One block's slice is `p`.
+        params: any pytree whose leaves have a leading axis of N blocks. One block's slice is `p`. Without it there
+            is one block, and its functions and bounds do not take `p`.
         eq: `eq(x, p) = 0`, affine in `x`.
         ineq: `ineq(x, p) <= 0`, convex in `x`. Anywhere in its pytree it may also return `didiff.cones`.
         lower: a bound that broadcasts against `x`, or a function of `p` that gives one. It may be infinite.
@@ -115,7 +119,7 @@ class ConvexBlocks(AbstractBlocks):
         self,
         objective: Function,
         x0: PyTree,
-        params: PyTree,
+        params: PyTree = None,
         *,
         eq: Function | None = None,
         ineq: Function | None = None,
@@ -130,15 +134,16 @@ class ConvexBlocks(AbstractBlocks):
         self.objective = as_function("objective", objective)
         self.x0 = _template("x0", x0)
         self.shared = marked(shared, self.x0)
-        self.params = _params(params)
+        self.params = None if params is None else _params(params)
         self.eq = _optional("eq", eq)
         self.ineq = _optional("ineq", ineq)
         self.lower = as_function("lower", lower) if callable(lower) else lower
         self.upper = as_function("upper", upper) if callable(upper) else upper
         self.coupling_eq = _optional("coupling_eq", coupling_eq)
         self.coupling_ineq = _optional("coupling_ineq", coupling_ineq)
-        self.eq_rows = Rows.checked("eq_rows", eq_rows, block_count(self.params))
-        self.ineq_rows = Rows.checked("ineq_rows", ineq_rows, block_count(self.params))
+        count = 1 if params is None else block_count(self.params)
+        self.eq_rows = Rows.checked("eq_rows", eq_rows, count)
+        self.ineq_rows = Rows.checked("ineq_rows", ineq_rows, count)
 
 
 class QPBlocks(AbstractBlocks):
@@ -195,6 +200,24 @@ class QPBlocks(AbstractBlocks):
         self.ineq_rows = Rows.checked("ineq_rows", ineq_rows, None)
         qp_block_count(self)
         self.shared = marked(shared, jax.ShapeDtypeStruct(self.q.shape[1:], self.q.dtype))
+
+
+def with_params(blocks: AbstractBlocks) -> AbstractBlocks:
+    """The same family. If it has no `params` it gets an empty array for one block, which its functions pass over."""
+    if not isinstance(blocks, ConvexBlocks) or blocks.params is not None:
+        return blocks
+    names = "objective", "eq", "ineq", "lower", "upper", "coupling_eq", "coupling_ineq"
+    functions = {name: function for name in names if callable(function := getattr(blocks, name))}
+    return eqx.tree_at(
+        lambda old: [old.params, *(getattr(old, name) for name in functions)],
+        blocks,
+        [jnp.zeros((1, 0), bool), *(Partial(_without_last, function) for function in functions.values())],
+        is_leaf=lambda node: node is None,
+    )
+
+
+def _without_last(function: Function, *arguments: Any) -> Any:
+    return function(*arguments[:-1])
 
 
 def qp_block_count(blocks: QPBlocks) -> int:

@@ -8,8 +8,9 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
+from .._schur.epigraphs import Clusters
 from .._solution import Local
 from .arrangement import Arrangement, Run
 from .corners import rounded
@@ -37,6 +38,10 @@ class AbstractFamily(eqx.Module):
     def unravel(self, flat: Float[Array, "N size"]) -> PyTree:
         """All blocks' z, as the user sees it."""
         return self.z.unravel(flat)
+
+    def completed(self, z: Float[Array, "N given"], known: Bool[Array, "N given"]) -> tuple[Array, Array]:
+        """The solver's z from the user's, and which of its entries were given."""
+        return z, known
 
     def cast(self) -> Self:
         """With the parameters in the family's dtype."""
@@ -74,7 +79,12 @@ class AbstractConvexFamily(AbstractFamily):
 
     @property
     def sizes(self) -> tuple[int, int, int]:
-        """The number of one block's variables, equalities and inequalities."""
+        """The number of one block's variables, equalities and inequalities, as the solver has them."""
+        return self.given_sizes
+
+    @property
+    def given_sizes(self) -> tuple[int, int, int]:
+        """The same, as the user wrote them."""
         z = self.z.abstract(self.dtype)
         return Packing.of(z.x).size, Packing.of(z.eq).size, Packing.of(z.ineq).size
 
@@ -110,6 +120,14 @@ class FunctionFamily(AbstractConvexFamily):
     separable: bool = eqx.field(static=True)
     affine_equalities: bool = eqx.field(static=True)
     affine_cones: bool = eqx.field(static=True)
+
+    @property
+    def clusters(self) -> Clusters | None:
+        """The last of the variables, if they stand for corners and are eliminated apart."""
+        return None
+
+    def start(self) -> Float[Array, "1 n"]:
+        return ravel(self.x0, self.dtype)[None]
 
     def cost(self, p: PyTree, x: Float[Array, " n"]) -> Float[Array, ""]:
         return ravel(self.objective(self.x.unravel(x), p), self.dtype)[0]

@@ -149,15 +149,15 @@ class Graph:
 
     def without_padding(self, arrays: Sequence[Array], fill: float = 0) -> list[Array]:
         """One array for each family, with `fill` for the blocks that only pad a device."""
+        return [self.masked(family, array, fill) for family, array in enumerate(arrays)]
 
-        def masked(family: int, array: Array) -> Array:
-            count = self.local_count(family)
-            if not self.is_padded(family):
-                return array
-            real = lax.axis_index(self.axis) * count + jnp.arange(count, dtype=jnp.int32) < self.counts[family]
-            return jnp.where(real.reshape(count, *[1] * (array.ndim - 1)), array, fill)
-
-        return [masked(family, array) for family, array in enumerate(arrays)]
+    def masked(self, family: int, array: Array, fill: float = 0) -> Array:
+        """The same for one family's array."""
+        count = self.local_count(family)
+        if not self.is_padded(family):
+            return array
+        real = lax.axis_index(self.axis) * count + jnp.arange(count, dtype=jnp.int32) < self.counts[family]
+        return jnp.where(real.reshape(count, *[1] * (array.ndim - 1)), array, fill)
 
     def local_rows(self, family: int, renumbered: np.ndarray | None = None) -> Int[Array, "#N r"]:
         """The rows of this device's blocks, optionally renumbered. "No row" is a number beyond every array."""

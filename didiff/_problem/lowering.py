@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._solution import Local
 from .arrangement import Arrangement, check_affine, refuse_cones
-from .blocks import ConvexBlocks, Diagonal, KKTBlocks, QPBlocks, block_count, qp_block_count
+from .blocks import ConvexBlocks, Diagonal, KKTBlocks, QPBlocks, block_count, qp_block_count, with_params
 from .cones import is_cone
 from .families import AbstractConvexFamily, AbstractFamily, FunctionFamily, QPFamily, ResidualFamily, parameter_dtype
 from .graph import Graph, Terms, build_graph
@@ -77,6 +77,7 @@ def lower(problem: Problem, smoothing: Any = 0.0) -> Lowered:
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a `Problem`, as in `Problem(blocks)`, but is a {type(problem).__name__}.")
     blocks, container = list_families(problem.blocks)
+    blocks = list(map(with_params, blocks))
     data = [problem.eq_rhs, problem.ineq_rhs, *map(_data, blocks)]
     dtype = _widest(data)
     check_counts(blocks)

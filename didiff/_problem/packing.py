@@ -111,6 +111,13 @@ def split(array: Array, sizes: list[int]) -> list[Array]:
     return jnp.split(array, np.cumsum(sizes[:-1], dtype=int).tolist(), axis=-1) if sizes else []
 
 
+def entries(array: Array, places: np.ndarray) -> Array:
+    """Along the last axis. A run of them is a slice, which is much cheaper."""
+    if np.all(np.diff(places) == 1):
+        return array[..., places[0] : places[-1] + 1] if len(places) else array[..., :0]
+    return array[..., places]
+
+
 def stack_rows(parts: list[Array]) -> Array:
     """Arrays joined along their second axis. The result is shared by all blocks if every part is."""
     parts = [part for part in parts if part.shape[1]] or parts[:1]

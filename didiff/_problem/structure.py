@@ -21,7 +21,7 @@ _NOBODY, _SEVERAL = -1, -2
 CURVED = 1e6  # the degree of what is known to be no polynomial
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
-_MOVES = {"broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack", "transpose"}
+MOVES = {"broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack", "transpose"}
 _LINEAR_ELEMENTWISE = {"add", "add_any", "copy", "neg", "sub"}
 _LINEAR = {"cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "reduce_sum", "scatter", "scatter-add"}
 _ELEMENTWISE = {
@@ -87,7 +87,7 @@ def _apply(equation: Any, operands: list[Dependence]) -> list[Dependence]:
         return [_combination(outputs, _SEVERAL) for outputs in zip(*branches, strict=True)]
     if name == "custom_jvp_call":  # The rule may differ from the body's own derivative, but not in what it reads.
         return [replace(output, degree=math.inf) for output in _walk(params["call_jaxpr"], operands)]
-    if name in _MOVES:
+    if name in MOVES:
         return [_combination(operands, owners) for owners in _moved(equation, operands)]
     if name in _LINEAR_ELEMENTWISE or name in _ELEMENTWISE:
         return [_elementwise(equation, operands)]
@@ -135,12 +135,14 @@ def _moved(equation: Any, operands: list[Dependence]) -> list[Any]:
     """Owners after an operation that only rearranges entries."""
     if all(np.all(operand.owners == _SEVERAL) for operand in operands):
         return [_SEVERAL] * len(equation.outvars)
-    tables = [
-        np.broadcast_to(operand.owners, var.aval.shape).astype(np.int32)
-        for var, operand in zip(equation.invars, operands, strict=True)
-    ]
+    pairs = zip(equation.invars, operands, strict=True)
+    return moved(equation, [np.broadcast_to(operand.owners, var.aval.shape) for var, operand in pairs])
+
+
+def moved(equation: Any, tables: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The results of such an operation on tables of integers, in place of its operands."""
     with jax.core.eval_context(), jax.default_device(jax.local_devices()[0]):
-        return [np.asarray(table) for table in bind(equation, tables)]
+        return [np.asarray(table) for table in bind(equation, [table.astype(np.int32) for table in tables])]
 
 
 def _combination(parts: Sequence[Dependence], owners: Any) -> Dependence:

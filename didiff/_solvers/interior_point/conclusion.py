@@ -8,13 +8,15 @@ from jaxtyping import Array, PyTree
 from ..._convex.assumptions import curvature_noise, has_corner, has_curved_equality, is_concave
 from ..._convex.cones import Cones
 from ..._convex.curved import Curved
-from ..._convex.layout import Dual, Mask, join
+from ..._convex.layout import Dual, Mask, Primal, join
 from ..._convex.optimum import ConvexOptimum
 from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
+from ..._convex.tightness import has_lifted, is_subtracted, is_tight
 from ..._convex.verdict import is_constant
 from ..._loop import select
+from ..._problem.lowering import Lowered
 from ..._solution import Stats, Status, first_status, is_ok
 from ..._tolerances import Tolerances
 from .state import State
@@ -33,6 +35,8 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
     if not program.is_quadratic:
         status = _with_assumptions_checked(presolved, end, at)
         y = jnp.where(is_constant(at) & ~end.active, 0, y)
+    if has_lifted(presolved.problem):
+        status = _with_corners_checked(presolved.problem, program, at, end.scales.x, status)
     if program.cones.curved:  # On the very boundary a frame can fail, and the multipliers would be lost with it.
         lost = program.graph.any(~jnp.isfinite(program.frames.multipliers(y)))
         returned = is_ok(status) | (status == Status.out_of_steps)
@@ -73,6 +77,13 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
         (ran & ~ran_off & (solved | ~far) & has_corner(program, at, radius, end.scales), Status.not_smooth),
         otherwise=status,
     )
+
+
+def _with_corners_checked(problem: Lowered, program: Program, at: Linearisation, scale: Primal, status: Status) -> Status:
+    """The status, unless a corner with the wrong sign has let its variable run off, or stay above it at a gain."""
+    ran_off = (status == Status.unbounded) | (status == Status.numerical_failure)
+    apart = is_ok(status) & ~is_tight(problem, program, at, scale)
+    return first_status((is_subtracted(problem, program.layout, at) & (ran_off | apart), Status.not_convex), otherwise=status)
 
 
 def _on_the_pressed_bound(program: Program, y: Dual, active: Mask) -> tuple[Dual, Mask]:

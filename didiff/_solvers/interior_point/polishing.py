@@ -62,7 +62,8 @@ def _round(presolved: Presolved, state: State, at: Linearisation, step: Iterate)
     anchor = state.anchor and Pair(jnp.where(program.cones.members, -program.model.constraints(x), 0), y)
 
     # A sign that is wrong by rounding is let pass, until the verdict has found that it matters.
-    leeway = jnp.where(jnp.isfinite(state.attempt.error), 0, small.data_noise)
+    lenient = ~jnp.isfinite(state.attempt.error)
+    leeway = jnp.where(lenient, small.data_noise, 0)
     misplaced = program.cones.is_misplaced(Pair(-c, y), state.active, Pair(leeway * scales.c, leeway * scales.y))
     changes, inequalities = program.graph.reduce([misplaced.astype(x.dtype), program.cones.interior()])
 
@@ -72,7 +73,9 @@ def _round(presolved: Presolved, state: State, at: Linearisation, step: Iterate)
     tiny = jnp.maximum(small.negligible * scales.x, small.eps * jnp.minimum(presolved.scales.x, 1))
     # Rounding error does not fall, so after a round without progress all such entries are tried at zero together.
     old = select(state.attempt.idle == 1, Point(scales.x, scales.y), old)
-    x = _flushed(old.x, x, jnp.where((lower < 0) & (upper > 0), tiny, 0))
+    # Likewise a zero stays exact, if the step would only add rounding error to it.
+    before = jnp.where(lenient & (old.x == 0), small.polished * scales.x, old.x)
+    x = _flushed(before, x, jnp.where((lower < 0) & (upper > 0), tiny, 0))
     signed = program.cones.plain.projected(_flushed(old.y, y, small.negligible * scales.y))
     stepped = Point(x, program.cones.overlaid(signed, lambda _, y: y, y))
 

@@ -1,0 +1,65 @@
+"""Between a solution of the lifted problem, whose new variables lie above their corners, and one of the user's.
+
+The lifted problem is a convex relaxation. If no function falls as a new variable rises, then each can be lowered to its
+corner at no cost, and the solutions agree. Those signs are often known only at run time.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._lifting.family import LiftedFamily
+from .._problem.lowering import Lowered
+from .._tolerances import Tolerances
+from .layout import Layout, Mask, Primal
+from .program import Linearisation, Program
+from .shared import joined, with_copies
+
+
+def has_lifted(problem: Lowered) -> bool:
+    return any(isinstance(family, LiftedFamily) for family in problem.families)
+
+
+def loosened(problem: Lowered, layout: Layout, held: Mask) -> Lowered:
+    """The problem with the corner itself in place of each new variable none of whose rows is `held`.
+
+    Such a variable is anywhere above its corner, and has no effect. But if it has a weight of zero, then the derivative
+    in that weight is that of the corner.
+    """
+    families = list(problem.families)
+    for index, rows in enumerate(layout.families(layout.split(held)[0])[0]):
+        if isinstance(family := families[index], LiftedFamily):
+            holding = jnp.zeros((len(rows), family.plan.added + 1), bool)  # The user's rows go to the last.
+            holding = holding.at[:, family.plan.owners].max(rows[:, family.sizes[1] :])
+            families[index] = family.loosened(~holding[:, :-1])
+    return replace(problem, families=tuple(families))
+
+
+def is_subtracted(problem: Lowered, layout: Layout, at: Linearisation) -> Bool[Array, ""]:
+    """Whether the objective, or a row other than those that bound it, falls as some new variable rises."""
+    negative = at.jacobian.map(lambda matrix: (matrix < 0).astype(matrix.dtype))
+    falling = negative.vjp(jnp.ones_like(layout.split(at.c)[0])) + (at.gradient < 0)
+    found = [
+        jnp.any(counts[:, counts.shape[1] - family.plan.added :] > family.plan.own_rows[None].astype(counts.dtype))
+        for family, counts in zip(problem.families, layout.blocks(falling), strict=True)
+        if isinstance(family, LiftedFamily)
+    ]
+    return layout.graph.any(jnp.stack(found))
+
+
+def is_tight(problem: Lowered, program: Program, at: Linearisation, scale: Primal) -> Bool[Array, ""]:
+    """Whether with each new variable on its corner the rows still hold, and the objective is no higher."""
+    layout, x, noise = program.layout, at.point.x, Tolerances(scale).negligible
+    pairs = zip(problem.families, with_copies(layout, x), strict=True)
+    parts = [family.tightened(part) if isinstance(family, LiftedFamily) else part for family, part in pairs]
+    move = joined(layout, parts, x[layout.own :] if layout.shared else None) - x
+    size = jnp.where(move == 0, 0, jnp.abs(x) + scale)
+
+    # The functions are linear in the new variables.
+    change, terms = at.jacobian.jvp(move), at.jacobian.map(jnp.abs).jvp(size)
+    room, plain = (layout.split(part)[0] for part in (jnp.maximum(-at.c, 0), program.cones.plain.members))
+    rise, excess = program.graph.reduce(
+        [at.gradient * move - noise * jnp.abs(at.gradient) * size], [jnp.where(plain, change - room - noise * terms, 0)]
+    )
+    return (rise <= 0) & (excess == 0)
