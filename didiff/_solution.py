@@ -14,7 +14,8 @@ MESSAGES = {
     "right-hand sides, or soften a constraint with a priced slack variable.",
     "unbounded": "The problem is unbounded: the objective falls without limit. Add bounds or a quadratic term.",
     "not_convex": "The problem is not convex: a block has negative curvature, or a curved equality or cone. Check the "
-    "sign of the objective, and that each P is positive semidefinite. `eq` must be affine, and so must `coupling_eq` "
+    "sign of the objective, and that each P is positive semidefinite. An `abs`, a `maximum` or a norm must be added, "
+    "with a weight that is not negative, and a `minimum` subtracted. `eq` must be affine, and so must `coupling_eq` "
     "and the arguments of every cone.",
     "non_finite": "The problem has non-finite input: NaN or infinity in its data, or in its functions at the "
     "start. Only bounds and the right-hand sides of inequalities may be infinite, and only bounds keep a "
@@ -25,10 +26,11 @@ MESSAGES = {
     "iterative coupling solver, try a larger omega.",
     "not_a_solution": "The given point is not within `tol` of a solution. Tighten the tolerance of the solver "
     "that it came from, check the signs of its multipliers, or raise `tol`.",
-    "not_smooth": "The problem is not smooth: the solver ended on a corner of one of its functions, such as `abs`, "
-    "`maximum`, `where` or a norm at zero. Write `abs(x)` as a new variable `t` with `x - t <= 0` and `-x - t <= 0` in "
-    "`ineq`, and `maximum(a, b)` as `t` with `a - t <= 0` and `b - t <= 0`. Write the norm of `u` as "
-    "`t` with `dd.cones.SecondOrder(t, u)` in `ineq`: docs/cones.md has this and other rewrites.",
+    "not_smooth": "The problem is not smooth: the solver ended on a corner that it cannot lift. Write it with "
+    "`jnp.abs`, `jnp.maximum`, `jnp.max` or `jnp.linalg.norm`, and not with `where`, `sign` or `sort`, outside any "
+    "loop or `cond`. Only sums, constant factors and other such corners may follow it. Otherwise put a new variable "
+    "`t` in the place of `maximum(a, b)`, with `a - t <= 0` and `b - t <= 0` in `ineq`, or in the place of the norm of "
+    "`u`, with `dd.cones.SecondOrder(t, u)`: docs/cones.md has this and other rewrites.",
     "inaccurate": "The problem is solved, but only to 1e-6, or 1e-3 in float32: the solver stalled short of its "
     "default tolerance. Set `tol` to make that a failure.",
 }

@@ -233,4 +233,5 @@ def _dependent_rows(at: Linearised, grams: list, sizes: list, binding: np.ndarra
 
 def _sizes(family: Any, blocks: Blocks) -> np.ndarray:
     """The paper's n + l for each block. An infinite bound is no constraint."""
-    return blocks.z.shape[1] - np.isinf(blocks.slack).sum(1)
+    added = family.sizes[0] - family.given_sizes[0] if isinstance(family, AbstractConvexFamily) else 0
+    return family.z.size + 2 * added - np.isinf(blocks.slack).sum(1)  # Lifted variables have infinite bounds.

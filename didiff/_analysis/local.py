@@ -10,14 +10,16 @@ import scipy.sparse as sp
 from jaxtyping import Array, PyTree
 
 from .._convex.functions import functions_of
+from .._lifting.family import LiftedFamily
 from .._point import Supplied
 from .._problem.families import AbstractConvexFamily, AbstractFamily
 from .._problem.graph import Graph
-from .._problem.lowering import Lowered, lower
+from .._problem.lowering import Lowered
 from .._problem.packing import ravel, split, stack_rows
 from .._problem.problem import Problem
 from .._solution import Solution
 from .._tolerances import Tolerances
+from .corners import lowered_for_analysis, with_hidden_multipliers, with_loose_held
 
 
 class Blocks(NamedTuple):
@@ -89,7 +91,7 @@ class Linearised(NamedTuple):
 
 def linearise(caller: str, problem: Problem, solution: Solution) -> Linearised:
     """Check the arguments of the function `caller`, and linearise."""
-    lowered = lower(problem).cast()
+    lowered = lowered_for_analysis(problem)
     lowered.refuse_extensions(f"`{caller}`")
     if not isinstance(solution, Solution):
         raise TypeError(f"`solution` must be the `Solution` of the problem, but is a {type(solution).__name__}.")
@@ -105,7 +107,7 @@ def to_numpy(array: Array) -> np.ndarray:
 
 @jax.jit
 def _linearise(problem: Lowered, supplied: Supplied) -> tuple[tuple[Blocks, ...], Array, Array]:
-    u = supplied.flattened(problem)[0]
+    u = with_hidden_multipliers(problem, *supplied.flattened(problem))
 
     def blocks(family: AbstractFamily, z: Array, y: Array) -> Blocks:
         slack, price, active = _constraints(family, z)
@@ -143,6 +145,8 @@ def _constraints(family: AbstractFamily, z: Array) -> tuple[Array, Array, Array]
     x, price = split(z, [n, z.shape[1] - n])
     low, high = functions.box(x.shape)
     slack = stack_rows([-functions.constraints(x)[0], x - low, high - x])
+    if isinstance(family, LiftedFamily):
+        slack, price = with_loose_held(family, slack, price)
     active = (price > jnp.maximum(slack, 0)) | (jnp.arange(price.shape[1]) < eq)[None]
     # A fixed variable is held by exactly one of its bounds, even if nothing presses on it.
     rows, lower, upper = split(active, [active.shape[1] - 2 * n, n, n])
@@ -167,7 +171,7 @@ def parameter_jacobians(family: AbstractFamily, z: Array, y: Array, active: Arra
 def primal_change(family: AbstractFamily, z: np.ndarray, dz: np.ndarray) -> np.ndarray:
     """The flat x, of shape (N, n, ...), that goes with changes (N, k, ...) of the flat z."""
     if isinstance(family, AbstractConvexFamily):
-        return dz[:, : family.sizes[0]]
+        return dz[:, : family.given_sizes[0]]
     point = jnp.asarray(z, family.dtype)
 
     def primal(change: Array) -> Array:

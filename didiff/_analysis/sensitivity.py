@@ -11,12 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import PyTree
 
-from .._problem.lowering import Lowered, lower
+from .._problem.lowering import Lowered
 from .._problem.packing import Packing
 from .._problem.problem import Problem
 from .._schur.coupling.overlap import checked_tol, whole_number
 from .._solution import Solution
 from .convergence import Convergence, bandwidth, solver_of
+from .corners import lowered_for_analysis
 from .diagnosis import optimality_failures
 from .local import conditions, is_singular, linearise, parameter_jacobians, primal_change, to_numpy
 
@@ -132,7 +133,7 @@ class Sensitivity:
         theta = jax.tree.map(lambda leaf: jnp.asarray(leaf, at.problem.dtype), theta)
         direction = Packing.of(theta).checked("direction", direction, ())
         direction = jax.tree.map(lambda leaf: leaf.astype(at.problem.dtype), direction)
-        there, change = eqx.filter_jvp(lambda theta: lower(build(theta)).cast(), [theta], [direction])
+        there, change = eqx.filter_jvp(lambda theta: lowered_for_analysis(build(theta)), [theta], [direction])
         if there.graph != at.graph or not _same_arrays(there, at.problem):
             raise ValueError("`build(theta)` must be the problem that `sensitivity` was given, but it differs.")
         drifts, rhs = jax.tree.map(to_numpy, _drift(there, change, self._points))
@@ -207,7 +208,7 @@ class Sensitivity:
 
     def _as_x(self, changes: list[np.ndarray]) -> PyTree:
         def shaped(family: Any, blocks: Any, dz: np.ndarray) -> PyTree:
-            z, dz = (family.z.unravel(jnp.asarray(flat, family.dtype)) for flat in (blocks.z, dz[:, :, 0]))
+            z, dz = (family.unravel(jnp.asarray(flat, family.dtype)) for flat in (blocks.z, dz[:, :, 0]))
             return jax.tree.map(np.asarray, jax.jvp(family.primal, [z], [dz])[1])
 
         return self._at.mirrored(list(map(shaped, self._at.problem.families, self._at.families, changes)))

@@ -1,7 +1,7 @@
 """Choose the corners to lift: those that reach the result only through linear steps and other lifted corners.
 
-Corners often cancel, as in Huber's loss or in max(z, 0) + log1p(exp(-abs(z))), and lifting only some of them would leave
-a remainder that is not convex. So where one corner stays, so do all that bend at the same place.
+Corners often cancel, as in Huber's loss or in max(z, 0) + log1p(exp(-abs(z))), and lifting only some of them would
+leave a remainder that is not convex. So where one corner stays, so do all that bend at the same place.
 """
 
 import itertools

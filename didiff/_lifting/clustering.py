@@ -4,7 +4,7 @@ Two things stand in the way. A row that spans many variables, as that of a 1-nor
 and stays a row. A variable that is in many rows with others, as the largest of many corners is, joins the block's own.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +13,8 @@ from scipy.sparse.csgraph import connected_components
 WIDTHS = 0, 1, 2, 4, 8, 16, 32, 64, 128, 256  # the limits on a cluster's size that are tried
 
 
-class Clustering(NamedTuple):
+@dataclass(frozen=True)
+class Clustering:
     """For each variable its cluster, or -1 if it joins the block's own; and for each constraint its cluster, or -1."""
 
     of_variable: np.ndarray
@@ -21,7 +22,7 @@ class Clustering(NamedTuple):
     is_long: np.ndarray
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def count(self) -> int:
         return int(self.of_variable.max(initial=-1)) + 1
 
     @property
@@ -42,15 +43,15 @@ class Clustering(NamedTuple):
         return np.where(cluster < 0, rank, self.dense + cluster * self.width + rank)[np.argsort(order)]
 
 
-def clustered(pattern: sp.csr_array, is_cone: np.ndarray, rows: int, own: int) -> Clustering:
+def clustered(pattern: sp.csr_array, is_cone: np.ndarray, own: int) -> Clustering:
     """The clustering whose matrices are smallest.
 
-    The pattern has a line for each inequality and each cone, which have so many `rows` in all. `own` is the size of x.
+    The pattern has a line for each row, and a cone's first has the variables of all. `own` is the size of x.
     """
 
     def entries(choice: Clustering) -> int:
         dense, long, width = own + choice.dense, int(choice.is_long.sum()), choice.width
-        return (dense + long) ** 2 + rows * (dense + width) + choice.count * width * (width + long)
+        return (dense + long) ** 2 + len(is_cone) * (dense + width) + choice.count * width * (width + long)
 
     return min((_within(pattern.astype(np.int32), is_cone, width) for width in WIDTHS), key=entries)
 

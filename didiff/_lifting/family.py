@@ -67,7 +67,7 @@ class LiftedFamily(FunctionFamily):
         return rows, ravel([coupling_eq, coupling.result], self.dtype)
 
     def loosened(self, loose: Bool[Array, "N added"]) -> Self:
-        """With each corner itself in place of its new variable where that is `loose`, except in that variable's rows."""
+        """With each corner itself in place of its new variable where that is `loose`, except in its own rows."""
         return replace(self, params=_WithLoose(self.params, loose))
 
     def tightened(self, x: Float[Array, "N n"]) -> Float[Array, "N n"]:

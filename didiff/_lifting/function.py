@@ -21,7 +21,7 @@ _SUSPECTS = {*PIECEWISE_LINEAR, "sqrt", "pow"}
 
 
 class Lifted(NamedTuple):
-    """The function's result; and for each corner the rows that bound its variables, and the values that took its place."""
+    """The result; and for each corner the rows that bound its variables, and the values that took its place."""
 
     result: PyTree
     rows: list[Array]

@@ -22,7 +22,7 @@ def patterns(function: LiftedFunction, nodes: Sequence[Node], first: int, width:
     for node in function.expression.needed(nodes, lambda node: () if node in known else node.operands):
         if node not in known and any(operand in known for operand in node.operands):
             steps = _steps(node, [operand in known for operand in node.operands])
-            terms = [step @ known[operand] for step, operand in zip(steps, node.operands, strict=True) if step is not None]
+            terms = [step @ known[one] for step, one in zip(steps, node.operands, strict=True) if step is not None]
             known[node] = sum(terms[1:], terms[0])
     return [known.get(node, sp.csr_array((node.aval.size, width), dtype=bool)) for node in nodes]
 

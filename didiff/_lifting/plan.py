@@ -1,12 +1,13 @@
 """Where a block has its new variables and their rows.
 
 Its variables are x, then the new ones that are in no cluster, and then the clusters. Its inequalities are first those
-that the factors keep as rows, with the long ones last among them, then the other plain ones, and then the cones.
+that the factors keep as rows, with the long ones last among them, then the other plain ones, and then the cones:
+the user's, and the new ones by size.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,9 +22,11 @@ from .._problem.traced import TracedProgram
 from .._schur.convex_factor import should_fold
 from .._schur.epigraphs import Clusters
 from .clustering import clustered
+from .corners import Corner
 from .function import LiftedFunction
 from .pattern import patterns
 
+Functions = tuple[LiftedFunction | None, ...]
 Programs = tuple[TracedProgram | None, ...]
 
 
@@ -41,7 +44,7 @@ class LiftingPlan:
         quadratic: whether the lifted problem is, and `separable` whether its Hessian is diagonal.
     """
 
-    functions: tuple[LiftedFunction | None, ...]
+    functions: Functions
     added: int
     places: np.ndarray
     order: np.ndarray
@@ -53,6 +56,22 @@ class LiftingPlan:
     separable: bool
 
 
+class _Rows(NamedTuple):
+    """A block's inequality rows in their natural order.
+
+    Attributes:
+        pattern: the new variables in each.
+        head: the number of the first row of its cone, or else its own.
+        owner: the variable that it bounds, or -1 if it is the user's.
+        cone: the size of its cone, or zero. The user's cones have no new variables, and are all given the size one.
+    """
+
+    pattern: sp.csr_array
+    head: np.ndarray
+    owner: np.ndarray
+    cone: np.ndarray
+
+
 @lru_cache(maxsize=256)
 def plan(
     programs: Programs, equalities: Programs, variables: int, sizes: tuple[int, int, int], dtype: Any
@@ -62,74 +81,69 @@ def plan(
     if not any(functions):
         return None
     own, eq, ineq = sizes
-    pattern, constraint, owner, cone_size = _rows(functions, programs[1], ineq)
-    grouping = sp.csr_array((np.ones(len(constraint), bool), (constraint, np.arange(len(constraint)))), (len(owner),) * 2)
-    curved = np.bincount(constraint, cone_size, len(owner)) > 0
-    clustering = clustered(grouping @ pattern, curved, len(constraint), own)
-    cluster, is_long = clustering.of_constraint[constraint], clustering.is_long[constraint]
+    pattern, head, owner, cone = _all_rows(functions, programs[1], ineq)
+    number = np.arange(len(head))
+    by_constraint = sp.csr_array((np.ones(len(head), bool), (head, number)), (len(head), len(head))) @ pattern
+    clustering = clustered(by_constraint, cone > 0, own)
+    cluster, is_long = clustering.of_constraint[head], clustering.is_long[head]
 
-    # The user's cones keep their order, and the new ones follow by size.
-    apart = (cluster < 0) & ~is_long & (cone_size == 0)
+    apart = (cluster < 0) & ~is_long & (cone == 0)
     kept = apart & (not should_fold(own + clustering.dense, int(apart.sum()), conic=False))
-    order = np.lexsort([np.where(owner < 0, cone_size > 0, cone_size), ~is_long, ~kept])
-    sizes_of_cones, rows = np.unique(cone_size[(cone_size > 0) & (owner >= 0)], return_counts=True)
-    runs = (Run(SecondOrderGeometry(int(k) - 1), int(m // k)) for k, m in zip(sizes_of_cones, rows, strict=True))
-
+    order = np.lexsort([cone, ~is_long, ~kept])
     clusters, first = None, int(np.count_nonzero(kept | is_long))
     if clustering.count:
         of_row = Rows(np.maximum(cluster[order[first:]], 0))
         clusters = Clusters(clustering.count, clustering.width, eq + first, int(is_long.sum()), of_row)
+
+    cone_sizes, counts = np.unique(cone[(cone > 1) & (head == number)], return_counts=True)
+    runs = (Run(SecondOrderGeometry(size - 1), count) for size, count in np.stack([cone_sizes, counts], 1).tolist())
     places, added = clustering.places(), clustering.dense + clustering.count * clustering.width
-    is_own = (owner >= 0) & (constraint == np.arange(len(owner)))  # Of a cone, only the first row has its t.
-    return LiftingPlan(
-        functions,
-        added,
-        places,
-        order,
-        np.append(places, -1)[owner[order]],
-        np.bincount(places[owner[is_own]], minlength=added),
-        tuple(runs),
-        clusters,
-        *_flags(functions, programs, equalities, variables, dtype),
-    )
+    owners = np.append(places, -1)[owner]
+    own_rows = np.bincount(owners[(owner >= 0) & (head == number)], minlength=added)  # A cone has t in its head alone.
+    flags = _flags(functions, programs, equalities, variables, dtype)
+    return LiftingPlan(functions, added, places, order, owners[order], own_rows, tuple(runs), clusters, *flags)
 
 
-def _rows(
-    functions: tuple[LiftedFunction | None, ...], ineq: TracedProgram | None, count: int
-) -> tuple[sp.csr_array, np.ndarray, np.ndarray, np.ndarray]:
-    """Of each inequality row: its new variables, its first row, the variable that it bounds, and its cone's size.
-
-    The user has `count` rows. Those in cones have no new variable, and are given the size one.
-    """
-    widths = [function.size if function else 0 for function in functions]
-    width, firsts = sum(widths), np.cumsum([0, *widths])
-    outputs = [] if ineq is None else functions[1].expression.outputs if functions[1] else ineq.jaxpr.out_avals
-    plain = [] if ineq is None else [one for one in jax.tree.leaves(ineq.output.unflatten(outputs), is_cone) if not is_cone(one)]
-    if functions[1]:
-        parts = patterns(functions[1], plain, firsts[1], width)
-    else:
-        parts = [sp.csr_array((aval.size, width), dtype=bool) for aval in plain]
-    in_cones = count - sum(part.shape[0] for part in parts)
-    parts.append(sp.csr_array((in_cones, width), dtype=bool))
-    constraint, owner, cone_size = [np.arange(count)], [np.full(count, -1)], [np.arange(count) >= count - in_cones]
-
-    for function, first in zip(functions, firsts, strict=False):
+def _all_rows(functions: Functions, ineq: TracedProgram | None, count: int) -> _Rows:
+    """The user's `ineq` has this `count` of them."""
+    *firsts, width = np.cumsum([0, *(function.size if function else 0 for function in functions)])
+    parts = [_given_rows(functions[1], ineq, count, firsts[1], width)]
+    for function, first in zip(functions, firsts, strict=True):
         corners = list(function.corners.values()) if function else []
         branches = patterns(function, [corner.branches for corner in corners], first, width) if function else []
         for corner, inner in zip(corners, branches, strict=True):
-            row, start = np.arange(corner.height * corner.size), sum(map(len, owner))
-            entry, branch = np.divmod(row, corner.height) if corner.is_norm else np.divmod(row, corner.size)[::-1]
-            own = sp.csr_array((np.ones(len(row), bool), (row, first + entry)), (len(row), width))
-            parts.append(own + inner[np.maximum(branch - corner.is_norm, 0) * corner.size + entry])
-            constraint.append(start + row - branch * corner.is_norm)
-            owner.append(first + entry)
-            cone_size.append(np.full(len(row), corner.height * corner.is_norm))
+            parts.append(_rows_of_corner(corner, inner, first, sum(len(part.head) for part in parts)))
             first += corner.size
-    return sp.vstack(parts, "csr"), *(np.concatenate(part).astype(int) for part in (constraint, owner, cone_size))
+    pattern, *vectors = zip(*parts, strict=True)
+    return _Rows(sp.vstack(pattern, "csr"), *map(np.concatenate, vectors))
+
+
+def _given_rows(
+    function: LiftedFunction | None, ineq: TracedProgram | None, count: int, first: int, width: int
+) -> _Rows:
+    def plain(outputs: list[Any]) -> list[Any]:
+        return [one for one in jax.tree.leaves(ineq and ineq.output.unflatten(outputs), is_cone) if not is_cone(one)]
+
+    parts = patterns(function, plain(function.expression.outputs), first, width) if function else []
+    parts.append(sp.csr_array((count - sum(part.shape[0] for part in parts), width), dtype=bool))
+    in_cones = np.arange(count) >= sum(aval.size for aval in plain(ineq.jaxpr.out_avals if ineq else []))
+    return _Rows(sp.vstack(parts, "csr"), np.arange(count), np.full(count, -1), in_cones.astype(int))
+
+
+def _rows_of_corner(corner: Corner, branches: sp.csr_array, first: int, start: int) -> _Rows:
+    """In the order of `Corner.rows`, with its variables numbered from `first` and its rows from `start`."""
+    row = np.arange(corner.height * corner.size)
+    if corner.is_norm:  # A cone's rows count together, so its first may as well repeat the pattern of its second.
+        entry, place = np.divmod(row, corner.height)
+        branch, head, cone = np.maximum(place - 1, 0), row - place, corner.height
+    else:
+        (branch, entry), head, cone = np.divmod(row, corner.size), row, 0
+    own = sp.csr_array((np.ones(len(row), bool), (row, first + entry)), (len(row), branches.shape[1]))
+    return _Rows(own + branches[branch * corner.size + entry], start + head, first + entry, np.full(len(row), cone))
 
 
 def _flags(
-    functions: tuple[LiftedFunction | None, ...], programs: Programs, equalities: Programs, variables: int, dtype: Any
+    functions: Functions, programs: Programs, equalities: Programs, variables: int, dtype: Any
 ) -> tuple[bool, bool]:
     """Whether the lifted problem is quadratic, and whether it is separable."""
     found = []  # The objective comes first.

@@ -67,7 +67,8 @@ class Derivatives(eqx.Module):
     def hvp(self, x: Float[Array, "N n"], fused: bool = False) -> Float[Array, "N n"]:
         """The Hessian times x."""
         x, _ = self._halves(x)
-        return self.with_zeros_in_clusters(self.hessian * x if self.hessian.ndim == 2 else matvec(self.hessian, x, fused))
+        product = self.hessian * x if self.hessian.ndim == 2 else matvec(self.hessian, x, fused)
+        return self.with_zeros_in_clusters(product)
 
     def rows(self, x: Float[Array, "N n"], fused: bool = False) -> Float[Array, "N m"]:
         """The Jacobian of the local rows times x."""
@@ -90,7 +91,8 @@ class Derivatives(eqx.Module):
         if self.epigraphs is None:
             return dense
         kept, short = jnp.split(y, [self.epigraphs.clusters.kept], axis=1)
-        return jnp.concatenate([dense, self.epigraphs.from_others(kept, shares, fused) + self.epigraphs.from_short(short)], 1)
+        on_t = self.epigraphs.from_others(kept, shares, fused) + self.epigraphs.from_short(short)
+        return jnp.concatenate([dense, on_t], axis=1)
 
     def _halves(self, x: Float[Array, "N n"]) -> tuple[Array, Array]:
         """The dense variables, and the others if there are any."""

@@ -1,4 +1,4 @@
-"""Eliminate the variables t that stand for corners, each cluster with its own rows, ahead of the block's other variables.
+"""Eliminate the variables t that stand for corners, each cluster with its own rows, ahead of a block's others.
 
 The short rows G x + E t have the weights D = 1 / W, and are folded. That gives t the curvature T = E'DE, which is block
 diagonal. With P = T^-1 E'DG, the variable v = t + P x is then apart from x. In (x, v) a row's slope in x is its old one

@@ -79,11 +79,14 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
     )
 
 
-def _with_corners_checked(problem: Lowered, program: Program, at: Linearisation, scale: Primal, status: Status) -> Status:
+def _with_corners_checked(
+    problem: Lowered, program: Program, at: Linearisation, scale: Primal, status: Status
+) -> Status:
     """The status, unless a corner with the wrong sign has let its variable run off, or stay above it at a gain."""
     ran_off = (status == Status.unbounded) | (status == Status.numerical_failure)
     apart = is_ok(status) & ~is_tight(problem, program, at, scale)
-    return first_status((is_subtracted(problem, program.layout, at) & (ran_off | apart), Status.not_convex), otherwise=status)
+    concave = is_subtracted(problem, program.layout, at) & (ran_off | apart)
+    return first_status((concave, Status.not_convex), otherwise=status)
 
 
 def _on_the_pressed_bound(program: Program, y: Dual, active: Mask) -> tuple[Dual, Mask]:

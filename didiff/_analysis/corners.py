@@ -1,0 +1,51 @@
+"""The analysis lifts `abs` and `max` as `solve` does, so that a block which rests on a corner is held there."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._lifting.family import LiftedFamily, lifted
+from .._point import Guess
+from .._problem.lowering import Lowered, lower
+from .._problem.problem import Problem
+from .._schur.coupling.banded import automatic
+from .._solvers.base import tolerance
+from .._solvers.given import confirm
+from .._tolerances import Tolerances
+
+
+def lowered_for_analysis(problem: Problem) -> Lowered:
+    """The analysis takes no cones, so a family with a 2-norm stays as it is written."""
+    plain = lower(problem).cast()
+    if not plain.is_convex:
+        return plain
+    pairs = zip(plain.families, lifted(plain).families, strict=True)
+    return replace(plain, families=tuple(old if getattr(new, "runs", ()) else new for old, new in pairs))
+
+
+def with_hidden_multipliers(problem: Lowered, given: Guess, known: Guess) -> Guess:
+    """The point, with the multipliers of the rows that lifting added, which a `Solution` does not hold."""
+    if not any(isinstance(family, LiftedFamily) for family in problem.families):
+        return given
+    found = confirm(problem, given, known, tolerance(None, problem.dtype), True, automatic(problem.graph))
+
+    def completed(family: LiftedFamily, z: Array, is_known: Array, solved: Array) -> Array:
+        return jnp.where(is_known | (jnp.arange(z.shape[1]) < family.sizes[0])[None], z, solved)
+
+    return Guess(tuple(map(completed, problem.families, given.z, known.z, found.guess(found.u).z)), given.y)  # type: ignore[arg-type]
+
+
+def with_loose_held(family: LiftedFamily, slack: Array, price: Array) -> tuple[Array, Array]:
+    """The slacks and prices of the local rows and bounds.
+
+    A new variable on which no row presses is held on its winning branch, and its other rows are moved far away.
+    """
+    owners, (_, eq, ineq) = family.plan.owners, family.sizes
+    rows, number = slice(eq, eq + ineq), jnp.arange(ineq)[None]
+    blank = jnp.zeros((len(price), family.plan.added + 1), price.dtype)  # The user's rows go to the last.
+    pressure = blank.at[:, owners].add(price[:, rows])[:, owners]
+    least = (blank + jnp.inf).at[:, owners].min(slack[:, rows])[:, owners]
+    first = jnp.full(blank.shape, ineq).at[:, owners].min(jnp.where(slack[:, rows] == least, number, ineq))[:, owners]
+    far = jnp.where((owners >= 0)[None] & (pressure == 0), 1 / Tolerances(price).rigid, 0)
+    return slack.at[:, rows].add(far * (number != first)), price.at[:, rows].add(far * (number == first))
