@@ -4,13 +4,14 @@ import argparse
 import contextlib
 import gc
 import logging
+import os
 import sys
 import threading
 import time
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TextIO
 
 import jax
 import numpy as np
@@ -39,17 +40,27 @@ def main(argv: Sequence[str] | None = None) -> int:
             _log.info("Writing to %s", arguments.out)
             files = report.write(arguments.out, shown)
     except (ValueError, OSError, ImportError, RuntimeError, MemoryError) as error:
-        print(f"didiff: error: {str(error) or type(error).__name__}", file=sys.stderr)
+        _write(sys.stderr, f"didiff: error: {str(error) or type(error).__name__}\n")
         return 1
     except KeyboardInterrupt:
-        print("didiff: interrupted", file=sys.stderr)
+        _write(sys.stderr, "didiff: interrupted\n")
         return 130
     text = f"{summary}\n\nWritten to {arguments.out}: {', '.join(file.name for file in files)}"
     encoding = sys.stdout.encoding or "utf-8"  # a console may lack the letters of a bus's name
-    print(text.encode(encoding, "replace").decode(encoding))
+    _write(sys.stdout, text.encode(encoding, "replace").decode(encoding) + "\n")
     if argv is None:  # the process ends here, and need not search all its objects for cycles first
         gc.freeze()
     return 0
+
+
+def _write(stream: TextIO, text: str) -> None:
+    """A reader that has left, as `head` does, ends only the printing. The files are still wanted."""
+    try:
+        print(text, end="", file=stream, flush=True)
+    except BrokenPipeError:
+        # Python flushes the stream again as it exits, and would report the same error then.
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def _report(arguments: argparse.Namespace) -> power.Report:
@@ -180,7 +191,7 @@ class _Console(logging.Handler):
     def say(self, line: str) -> None:
         with self._printing:
             self._show_clock("")
-            print(line, file=sys.stderr, flush=True)
+            _write(sys.stderr, f"{line}\n")
             self._last_printed = time.monotonic()
 
     def tick_until(self, done: threading.Event) -> None:
@@ -195,7 +206,7 @@ class _Console(logging.Handler):
 
     def _show_clock(self, clock: str) -> None:
         if clock or self._clock:
-            print(f"\r{' ' * len(self._clock)}\r{clock}", end="", file=sys.stderr, flush=True)
+            _write(sys.stderr, f"\r{' ' * len(self._clock)}\r{clock}")
         self._clock = clock
 
     def _elapsed(self) -> str:

@@ -102,6 +102,16 @@ def test_a_long_step_shows_the_time_pass(command, monkeypatch, capsys):
     assert "progress was shown" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("name", ["stdout", "stderr"])
+def test_a_pipe_without_a_reader_does_not_stop_the_run(command, tmp_path, monkeypatch, name):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, monkeypatch.context() as patch:  # closing flushes, as Python's exit does
+        patch.setattr(sys, name, pipe)
+        assert main(command) == 0
+    assert "162.3 t CO2" in (tmp_path / "out/summary.txt").read_text()
+
+
 def test_a_congested_triangle_by_hand_and_again_from_the_cache(tmp_path, monkeypatch, cache):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "case.m").write_text(CASE)
