@@ -9,10 +9,9 @@ import numpy as np
 from didiff.power._csv import folded
 from didiff.power._factor_table import IMPLAUSIBLE, Factor, read_factor_table
 from didiff.power._fuels import Fuel, fuel_of
-from didiff.power._messages import listing, warn
+from didiff.power._messages import first_few, listing, warn
 
 _NEGLIGIBLE = 0.005  # t/MWh; a thousandth of any fuel's factor is less, and the life cycle of wind has more
-_LISTED = 5  # factors in a message
 
 
 def read_factors(source: Mapping[str, float] | str | os.PathLike[str]) -> list[Factor]:
@@ -94,7 +93,7 @@ def _report_unlike_fuel(factors_and_carriers: Iterable[tuple[Factor, str]]) -> N
         if fuel is not None and not fuel.least <= factor.value <= fuel.most:
             doubtful.setdefault(fuel, []).append(factor)
     for fuel, factors in doubtful.items():
-        values = ", ".join(f"{factor.value:g}" for factor in factors[:_LISTED])
+        values = first_few([f"{factor.value:g}" for factor in factors])
         warn(
             f"The emission factor of {_labels(factors)} is {values} t/MWh, but {fuel.name} plants emit {fuel.least:g} "
             f"to {fuel.most:g} per MWh of electricity. It is used as given: check its unit and its decimal mark."
@@ -102,5 +101,4 @@ def _report_unlike_fuel(factors_and_carriers: Iterable[tuple[Factor, str]]) -> N
 
 
 def _labels(factors: list[Factor]) -> str:
-    shown = ", ".join(factor.label() for factor in factors[:_LISTED])
-    return shown if len(factors) <= _LISTED else f"{shown} and {len(factors) - _LISTED} more"
+    return first_few([factor.label() for factor in factors])

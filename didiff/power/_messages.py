@@ -2,13 +2,14 @@
 
 import importlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 
 NO_FACTORS = (
     "This network has no emission factors. Give them in a CSV with the columns `carrier` (or `generator`) and "
     "`t_per_mwh`, through `--factors FILE` or `network.with_factors(FILE)`."
 )
+SHOWN = 5e-4  # less does not show in three decimals
 
 
 class NetworkWarning(UserWarning):
@@ -21,9 +22,14 @@ def warn(message: str) -> None:
 
 def listing(names: Iterable[object], most: int = 5) -> str:
     """The first few distinct names, quoted, and a count of the rest."""
-    distinct = list(dict.fromkeys(str(name) for name in names))
-    shown = ", ".join(repr(name) for name in distinct[:most])
-    return shown if len(distinct) <= most else f"{shown} and {len(distinct) - most} more"
+    distinct = dict.fromkeys(str(name) for name in names)
+    return first_few([repr(name) for name in distinct], most)
+
+
+def first_few(entries: Sequence[str], most: int = 5) -> str:
+    """As they are written, and a count of the rest."""
+    shown = ", ".join(entries[:most])
+    return shown if len(entries) <= most else f"{shown} and {len(entries) - most:,} more"
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:

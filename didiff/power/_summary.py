@@ -7,7 +7,7 @@ import numpy as np
 from didiff.power._findings import Bottleneck, Findings
 from didiff.power._groups import MOST_COLUMNS
 from didiff.power._kinks import at_kinks
-from didiff.power._messages import counted, listing, money
+from didiff.power._messages import SHOWN, counted, first_few, listing, money
 from didiff.power._network import Network, added_batteries
 from didiff.power._trial_summary import added_demand, moving_units, tried_rate
 from didiff.power._trials import Added, Trials
@@ -15,7 +15,6 @@ from didiff.power._trials import Added, Trials
 _LABEL_WIDTH = 17
 _RANKED = 3  # hours or buses at each end of a ranking
 _LISTED = 6  # carriers or lines; the tables have all
-_SHOWN = 5e-4  # t/MWh or MWh/MWh; less does not show in three decimals
 
 
 def summary_of(findings: Findings, trials: Trials, added: Added | None) -> str:
@@ -106,13 +105,13 @@ def _prices(findings: Findings) -> str:
 
 def _mix(findings: Findings) -> str:
     shares = {carrier: findings.overall(values) for carrier, values in findings.mix.items()}
-    largest = sorted((c for c in shares if abs(shares[c]) >= _SHOWN), key=lambda carrier: -abs(shares[carrier]))
+    largest = sorted((c for c in shares if abs(shares[c]) >= SHOWN), key=lambda carrier: -abs(shares[carrier]))
     if not largest:
         return "none: no generator follows demand"
-    rest = f", and {len(largest) - _LISTED} more" if len(largest) > _LISTED else ""
-    if (not_generated := findings.overall(np.maximum(findings.not_generated(), 0.0))) >= _SHOWN:
-        rest += f"; no generator {not_generated:.3f}"
-    return ", ".join(f"{carrier} {shares[carrier]:.3f}" for carrier in largest[:_LISTED]) + f"{rest} (MWh per MWh)"
+    text = first_few([f"{carrier} {shares[carrier]:.3f}" for carrier in largest], _LISTED)
+    if (not_generated := findings.overall(np.maximum(findings.not_generated(), 0.0))) >= SHOWN:
+        text += f"; no generator {not_generated:.3f}"
+    return f"{text} (MWh per MWh)"
 
 
 def _grouping(findings: Findings) -> str:
@@ -128,7 +127,7 @@ def _grouping(findings: Findings) -> str:
 def _ranking(kind: str, names: Sequence[str], rates: np.ndarray, everywhere: str) -> dict[str, str]:
     if len(rates) == 1:
         return {}
-    if np.ptp(rates) < _SHOWN:
+    if np.ptp(rates) < SHOWN:
         return {f"Cleanest {kind}": f"none: the mean rate is {rates.mean():z.3f} t/MWh {everywhere}, so all tie"}
     count = min(_RANKED, len(rates) // 2)
     return {f"Cleanest {kind}": _first(names, rates, 1, count), f"Dirtiest {kind}": _first(names, rates, -1, count)}
@@ -143,8 +142,7 @@ def _first(names: Sequence[str], rates: np.ndarray, sign: int, count: int) -> st
     for rate, tied in ties.items():
         if listed >= count:
             break
-        more = f" and {len(tied) - _RANKED:,} more" if len(tied) > _RANKED else ""
-        tie = f"{len(tied):,} tie at {rate}: {', '.join(tied[:_RANKED])}{more}"
+        tie = f"{len(tied):,} tie at {rate}: {first_few(tied, _RANKED)}"
         entries.append(tie if len(tied) > 1 else f"{tied[0]} ({rate})")
         listed += len(tied)
     return (", " if listed == len(entries) else "\n").join(entries)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from didiff.power._messages import counted, money
+from didiff.power._messages import SHOWN, counted, first_few, money
 from didiff.power._network import Network
 from didiff.power._trials import Added, Moves, TriedRate
 
 _HOLDS = 0.01  # a rate holds if 1 MW causes it to within this share, or to within this many t/MWh
-_LISTED = 8  # units
-_SHOWN = 5e-4  # MWh per MWh; less does not show in three decimals
+_LISTED = 8  # generators, each on a line
+_LISTED_STORAGE = 3  # units, which share a line
 
 
 def added_demand(added: Added) -> str:
@@ -18,7 +18,7 @@ def added_demand(added: Added) -> str:
         f"Emissions change by {added.emissions:+z,.1f} t CO2, and the rates predict {added.predicted_emissions:+z,.1f}",
         f"Cost changes by {money(added.cost, '+')}, and the prices predict {money(added.predicted_cost, '+')}",
     ]
-    if abs(added.shed) >= _SHOWN:
+    if abs(added.shed) >= SHOWN:
         lines.append(f"Shed demand changes by {added.shed:+,.6g} MWh")
     return "\n".join(lines)
 
@@ -41,7 +41,7 @@ def moving_units(network: Network, moves: Moves | None) -> str:
             f"One more MWh{when}, spread as demand is, causes {moves.emissions:z.3f} t",
             *(_generators(network, moves) or ["No generator moves"]),
             *_storage(network, moves),
-            *([f"{moves.shed:+.3f} MWh shed"] if abs(moves.shed) >= _SHOWN else []),
+            *([f"{moves.shed:+.3f} MWh shed"] if abs(moves.shed) >= SHOWN else []),
         ]
     )
 
@@ -56,8 +56,8 @@ def _generators(network: Network, moves: Moves) -> list[str]:
         bus = network.buses[generators.bus[unit]]
         line = f"{totals[unit]:+.3f} MWh from {generators.names[unit]} ({carrier}bus {bus})"
         now = moves.generation[moves.hour, unit]
-        if abs(totals[unit] - now) >= _SHOWN:
-            line += ", in other hours" if abs(now) < _SHOWN else f", of which {totals[unit] - now:+.3f} in other hours"
+        if abs(totals[unit] - now) >= SHOWN:
+            line += ", in other hours" if abs(now) < SHOWN else f", of which {totals[unit] - now:+.3f} in other hours"
         lines.append(line)
     if rest := moving[_LISTED:]:
         lines.append(f"{totals[rest].sum():+z.3f} MWh from {counted(len(rest), 'more generator')}")
@@ -70,11 +70,10 @@ def _storage(network: Network, moves: Moves) -> list[str]:
     moving = _largest_first(output)
     if not moving:
         return []
-    names = ", ".join(network.storage.names[unit] for unit in moving[:3])
-    more = f" and {len(moving) - 3} more" if len(moving) > 3 else ""
-    return [f"In that hour storage gives {output.sum():+z.3f} MWh: {names}{more}"]
+    names = first_few([network.storage.names[unit] for unit in moving], _LISTED_STORAGE)
+    return [f"In that hour storage gives {output.sum():+z.3f} MWh: {names}"]
 
 
 def _largest_first(changes: np.ndarray) -> list[int]:
     order = np.argsort(-np.abs(changes).round(6), kind="stable")
-    return [unit for unit in order.tolist() if abs(changes[unit]) >= _SHOWN]
+    return [unit for unit in order.tolist() if abs(changes[unit]) >= SHOWN]

@@ -8,6 +8,7 @@ import numpy as np
 from didiff.power._figures import canvas
 from didiff.power._figures.canvas import RATE_LABEL, SAME, Steps
 from didiff.power._findings import Findings
+from didiff.power._messages import SHOWN
 
 POSITIVE_COLOUR, _NEGATIVE_COLOUR = "#b2182b", "#2171b5"
 _LEAST_RANGE = 0.1  # t/MWh on the colour bar, so that small differences look small
@@ -15,7 +16,6 @@ _PIXELS = 1000  # about the width of the heat map
 _MOST_CELLS = 4_000_000  # in its image, which then takes some 200 MB to draw
 _SHADES = 256
 _LEAST_SHADES = 16  # for either sign that occurs, so that it shows on the colour bar
-_NEGATIVE = -5e-4  # t/MWh; a rate above this prints as 0.000
 
 
 def draw_rates(findings: Findings, path: Path) -> None:
@@ -36,7 +36,7 @@ def draw_rates(findings: Findings, path: Path) -> None:
 def draw_rate_bars(axes: Any, rates: Steps) -> None:
     zero = np.zeros_like(rates)
     canvas.draw_band(axes, zero, np.maximum(rates, 0.0), color=POSITIVE_COLOUR, label="marginal")
-    if rates.min() < _NEGATIVE:
+    if rates.min() < -SHOWN:
         canvas.draw_band(axes, np.minimum(rates, 0.0), zero, color=_NEGATIVE_COLOUR, label="marginal, negative")
     canvas.draw_line(axes, rates, color="black", alpha=0.5)  # which shows a bar that is thinner than a pixel
     canvas.cut_off_extremes(axes, rates, rates)
@@ -44,7 +44,7 @@ def draw_rate_bars(axes: Any, rates: Steps) -> None:
 
 def _draw_heat_map(axes: Any, findings: Findings) -> None:
     network = findings.network
-    rates = np.where(findings.rates < _NEGATIVE, findings.rates, np.maximum(findings.rates, 0.0))
+    rates = np.where(findings.rates < -SHOWN, findings.rates, np.maximum(findings.rates, 0.0))
     colours, low, high = _colour_scale(rates)
     extent = 0, len(network.times), len(network.buses) - 0.5, -0.5
     # Where pixels are too few, colours are blended, not rates: a mean of rates would hide the negative ones.
