@@ -6,6 +6,7 @@ too, and has the same derivative, so they are added only as they are reached.
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
@@ -22,6 +23,8 @@ TOLERANCE = 1e-7  # of headroom: a limit is broken beyond this
 BINDING = 1e-5  # of headroom: nearer to a limit than this is on it, even for a solution that is not polished
 _FEWEST = 16  # places for limits of one kind; fewer would save next to nothing
 _SPARE = 1.5  # places for each limit that is expected to bind, since a second compilation costs more than idle rows
+_MOST_SPARE = 32  # places, where every snapshot has been sampled and so few limits can come as a surprise
+_MANY, _STEP = 128, 32  # places; a solve takes their square, so beyond many they grow only by this step
 _PATIENCE = 12  # solves with one number of places, after which more of them are quicker
 # A sample of the snapshots is dispatched with every limit. These sizes keep that well under the time of one solve.
 _WINDOWS = 3
@@ -84,11 +87,13 @@ def expected_limits(network: Network, grid: Grid, possible: Limits) -> Limits:
     if max(len(possible.lines), len(possible.ramps)) <= _FEWEST:
         return possible
     room = _expected_room(network, grid)
+    most_spare = _MOST_SPARE if _is_sampled_whole(network) else math.inf
 
     def tightest(candidates: tuple[int, ...], room: Values) -> tuple[int, ...]:
         binding = int(np.sum(room[indices(candidates)] < BINDING))
         by_room = sorted(candidates, key=lambda limit: room[limit])
-        return tuple(sorted(by_room[: _places(_SPARE * binding)]))
+        places = _places(min(_SPARE * binding, binding + most_spare))
+        return tuple(sorted(by_room[:places]))
 
     return Limits(tightest(possible.lines, room.lines), tightest(possible.ramps, room.ramps))
 
@@ -109,10 +114,8 @@ def _expected_room(network: Network, grid: Grid) -> Room:
 
 def _windows(network: Network, broken: Bool[np.ndarray, "hours limits"]) -> Iterator[range]:
     """Runs of snapshots in which as many different limits are broken as can be."""
-    hours = len(broken)
-    variables = len(network.segments.generator) + 2 * len(network.buses) + len(network.lines.names)
-    length = max(1, _WINDOW_VARIABLES // variables)
-    if hours <= _WINDOWS * length:
+    hours, length = len(broken), _window_length(network)
+    if _is_sampled_whole(network):
         yield range(hours)
         return
     weight = np.ones(broken.shape[1])
@@ -126,8 +129,19 @@ def _windows(network: Network, broken: Bool[np.ndarray, "hours limits"]) -> Iter
         score[window] = -np.inf
 
 
+def _window_length(network: Network) -> int:
+    variables = len(network.segments.generator) + 2 * len(network.buses) + len(network.lines.names)
+    return max(1, _WINDOW_VARIABLES // variables)
+
+
+def _is_sampled_whole(network: Network) -> bool:
+    return len(network.demand) <= _WINDOWS * _window_length(network)
+
+
 def _places(needed: float) -> int:
     """16, 24, 32, 48, 64, ...: few sizes, so that other hours of a network can share a compiled program."""
+    if needed > _MANY:
+        return _STEP * math.ceil(needed / _STEP)
     sizes = (step * 2**doublings for doublings in itertools.count() for step in (_FEWEST, 3 * _FEWEST // 2))
     return next(size for size in sizes if size >= needed)
 

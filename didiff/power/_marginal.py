@@ -129,9 +129,23 @@ def kept_task(factors: Factors, method: Method, folder: Path | None) -> Callable
     return functools.partial(AheadOfTime(_solve_and_differentiate, folder), factors=factors, method=method)
 
 
-def _solve_and_differentiate(program: DispatchProgram, factors: Factors, method: Method, **options: Any) -> Solved:
+def _solve_and_differentiate(
+    program: DispatchProgram, factors: Factors, method: Method, *, reverse: Values | None = None, **options: Any
+) -> Solved:
+    """Where `reverse` is false, the derivatives are left as NaN. It is an array, so that one program serves both."""
     solved = solve_with_pullback(program, coupling=method.coupling(), **options)
-    return _differentiated(program, solved, factors, method)
+    if reverse is None:
+        return _differentiated(program, solved, factors, method)
+
+    def passes() -> tuple[Array, Array | None]:
+        return _reverse_passes(program, solved.solution, solved.pullback, factors, method.trust())
+
+    def no_passes() -> tuple[Array, Array | None]:
+        unknown = jnp.full(program.network.demand.shape, jnp.nan)
+        return jnp.broadcast_to(unknown, (len(factors), *unknown.shape)), unknown if method.omega is None else None
+
+    derivative, served = jax.lax.cond(reverse, passes, no_passes)
+    return solved._replace(pullback=None, derivative=derivative, served=served)
 
 
 def _differentiated(program: DispatchProgram, solved: Solved, factors: Factors, method: Method) -> Solved:

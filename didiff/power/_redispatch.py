@@ -15,10 +15,10 @@ from didiff.power._network import Network
 from didiff.power._result import Solved, Start, solve
 
 # A start from the first solution needs a compiled program of its own, which pays only where a solve from cold takes
-# about as long as compiling. That is so for a month of RTS-GMLC, or for 10,000 buses with 300 watched lines.
+# about as long as compiling. That is so for a month of RTS-GMLC, or for 10,000 buses with 600 watched lines.
 # The work of a solve grows as variables x (local rows^2 + _OTHER_WORK).
-_WARM_WORK = 10**9
-_OTHER_WORK = 2500
+_WARM_WORK = 4 * 10**9
+_OTHER_WORK = 10_000
 
 
 class Redispatch:

@@ -77,7 +77,7 @@ class Report:
             raise ValueError("A Report needs concrete values. Under jit or grad, use marginal_emissions.")
         if static and omega is not None:
             raise ValueError("omega and static are two different approximations. Choose one.")
-        check(network)
+        check(network)  # the dispatch does so too, but only after the storage has been reordered
         demand = {} if add is None else checked_additions(network, add)
         folder = None if cache is None else Path(cache)
 
@@ -132,8 +132,12 @@ def _find(network: Network, method: Method, static: bool, folder: Path | None) -
     groups = groups_of(network)
     carriers, factors = _factors(network, groups)
     task = AheadOfTime(solve, folder) if static else kept_task(factors, method, folder)
-    settled = screened(task, network, None)
-    with_more = Redispatch(network, settled, task, folder)
+    dispatch_only = task if static else functools.partial(task, reverse=np.array(False))
+    if static or groups.rest is not None:
+        settled = screened(dispatch_only, network, None)
+    else:
+        settled = screened(functools.partial(task, reverse=np.array(True)), network, None)
+    with_more = Redispatch(network, settled, dispatch_only, folder)
 
     # Where the mix cannot have a column for every carrier, a trial tells which ones deserve one.
     if groups.rest is not None:
@@ -145,7 +149,8 @@ def _find(network: Network, method: Method, static: bool, folder: Path | None) -
         totals = static_totals(network, settled.solved.result, factors, differentiate)
     else:
         if groups.rest is not None:
-            settled = screened(kept_task(factors, method, folder), network, Start(settled.limits()))
+            regrouped = functools.partial(task, factors=factors, reverse=np.array(True))
+            settled = screened(regrouped, network, Start(settled.limits()))
         totals = checked(network, settled.solved).derivative
 
     mix = dict(zip(carriers, np.asarray(totals[1:]), strict=True))
