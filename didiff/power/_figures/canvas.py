@@ -99,7 +99,8 @@ def label_buses(axes: Any, names: list[str]) -> None:
     upright = sum(map(len, labels)) < 80
     axes.set_xticks(named + 0.5, labels, fontsize=8 if upright else 7, rotation=0 if upright else 90, parse_math=False)
     some = f" ({len(named)} of {len(names):,} are named)" if len(named) < len(names) else ""
-    axes.set(xlabel=f"Bus, from the lowest rate to the highest{some}", xlim=(0, len(names)))
+    margin = 0.01 * len(names)  # the extreme rates come first and last, where the frame would hide their thin bars
+    axes.set(xlabel=f"Bus, from the lowest rate to the highest{some}", xlim=(-margin, len(names) + margin))
 
 
 def label_snapshots(axes: Any, times: tuple[str, ...]) -> None:
