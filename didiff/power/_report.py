@@ -133,10 +133,9 @@ def _find(network: Network, method: Method, static: bool, folder: Path | None) -
     carriers, factors = _factors(network, groups)
     task = AheadOfTime(solve, folder) if static else kept_task(factors, method, folder)
     dispatch_only = task if static else functools.partial(task, reverse=np.array(False))
-    if static or groups.rest is not None:
-        settled = screened(dispatch_only, network, None)
-    else:
-        settled = screened(functools.partial(task, reverse=np.array(True)), network, None)
+    with_passes = functools.partial(task, reverse=np.array(True))
+    passes_come_later = static or groups.rest is not None
+    settled = screened(dispatch_only if passes_come_later else with_passes, network, None)
     with_more = Redispatch(network, settled, dispatch_only, folder)
 
     # Where the mix cannot have a column for every carrier, a trial tells which ones deserve one.
@@ -149,7 +148,7 @@ def _find(network: Network, method: Method, static: bool, folder: Path | None) -
         totals = static_totals(network, settled.solved.result, factors, differentiate)
     else:
         if groups.rest is not None:
-            regrouped = functools.partial(task, factors=factors, reverse=np.array(True))
+            regrouped = functools.partial(with_passes, factors=factors)
             settled = screened(regrouped, network, Start(settled.limits()))
         totals = checked(network, settled.solved).derivative
 
