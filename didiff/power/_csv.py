@@ -24,6 +24,7 @@ _FALSE = {"false", "0", "0.0", "0,0", "no", "off", "falsch", "faux", "falso", "o
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _COMMA_NUMBER = re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[.\s']\d{{3}})+),\d+{_EXPONENT}")
 _POINT_NUMBER = re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[,\s']\d{{3}})+)\.\d+{_EXPONENT}")
+_SPACED_WHOLE = re.compile(r"[+-]?[1-9]\d{0,2}(?:[\s']\d{3})+")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234 alone do not show the decimal mark
 _NOTE = re.compile(r"[*#(\s]*(data )?(sources?|notes?|references?|comments?|remarks?|quellen?|fuente|fonte)\s*:", re.I)
 
@@ -63,13 +64,14 @@ class Table:
                     return values
         return np.array([self.number(row, column, blank=blank) for row in range(len(self.rows))])
 
-    def number(self, row: int, column: int, *, blank: float | None = None) -> float:
+    def number(self, row: int, column: int, *, blank: float | None = None, ratio: bool = False) -> float:
+        """A `ratio`, such as an efficiency, never runs to thousands."""
         cell = self.rows[row][column]
         if cell.lower() in _BLANK:
             if blank is None:
                 raise ValueError(f"{self.where(row, column)}: a number is missing.")
             return blank
-        plain = self.plain(row, column)
+        plain = self.plain(row, column, ratio=ratio)
         try:
             return float(plain)
         except ValueError:
@@ -81,31 +83,44 @@ class Table:
             raise ValueError(f"{self.where(row, column)}: {cell!r} is neither True nor False.")
         return cell.casefold() in _TRUE
 
-    def plain(self, row: int, column: int) -> str:
+    def plain(self, row: int, column: int, *, ratio: bool = False) -> str:
         """The cell with a decimal point and no thousands separators if it is a number, and otherwise as it is."""
         cell = self.rows[row][column]
         if _EITHER.fullmatch(cell):
-            mark = cell[-4]
             # Semicolons come from the countries that write 1.050 for a thousand and fifty.
-            if mark == (self._decimal_mark or ("" if self.delimiter == ";" else ".")):
+            may_be_thousands = self.delimiter == ";" and not ratio
+            if cell[-4] == (self._decimal_mark or ("" if may_be_thousands else ".")):
                 return cell.replace(",", ".")
-            if mark == self.delimiter and self._decimal_mark:  # quoted, among decimal points: a spreadsheet's thousands
+            if self._has_quoted_thousands(cell):
                 return cell.replace(",", "")
-            raise ValueError(
-                f"{self.where(row, column)}: {cell!r} could have a decimal mark or a thousands separator. "
-                "Write all numbers with one decimal mark and no thousands separators."
-            )
+            raise self.doubtful_mark(row, column)
         if _COMMA_NUMBER.fullmatch(cell):
             return re.sub(r"[.\s']", "", cell).replace(",", ".")
-        return re.sub(r"[,\s']", "", cell) if _POINT_NUMBER.fullmatch(cell) else cell
+        if _POINT_NUMBER.fullmatch(cell) or _SPACED_WHOLE.fullmatch(cell):
+            return re.sub(r"[,\s']", "", cell)
+        return cell
 
     def mark_in_doubt(self, row: int, column: int) -> bool:
         """Whether the cell is like 1.050 or 1,050, and no other number of its column shows the decimal mark."""
-        cells = (cells[column] for cells in self.rows)
-        return bool(_EITHER.fullmatch(self.rows[row][column])) and not _first_decimal_mark(cells)
+        cell = self.rows[row][column]
+        if not _EITHER.fullmatch(cell) or self._has_quoted_thousands(cell):
+            return False
+        return not _first_decimal_mark(cells[column] for cells in self.rows)
+
+    def doubtful_mark(self, row: int, column: int) -> ValueError:
+        """The error for a cell like 1.050 or 1,050, with a plain spelling of either meaning."""
+        cell = self.rows[row][column]
+        return ValueError(
+            f"{self.where(row, column)}: {cell!r} could have a decimal mark or a thousands separator. "
+            f"Write {re.sub('[.,]', '', cell)}, or {cell}0 if it is a decimal mark."
+        )
 
     def where(self, row: int, column: int) -> str:
         return f"{self.path}, line {self.lines[row]}, column {self.header[column]!r}"
+
+    def _has_quoted_thousands(self, cell: str) -> bool:
+        """Whether a cell like 1,050 or 1.050 is a spreadsheet's "1,050" among commas and decimal points."""
+        return cell[-4] == self.delimiter == "," and self._decimal_mark == "."
 
     @functools.cached_property
     def _decimal_mark(self) -> str:

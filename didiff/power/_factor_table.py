@@ -17,7 +17,8 @@ _SUMMARY = re.compile(r"((grand |sub ?)?totals?|sum|average|mean):?")
 _TEXT_TITLE = re.compile(r"note|comment|remark|source|reference|description|info|^units?$|^$")
 _YEAR_TITLE = re.compile(r"year|date|vintage")
 _WHOLE = re.compile(r"[+-]?\d+")
-_DECIMALS = re.compile(r"\d+(\.\d+)?([eE][+-]?\d+)?(\s.*)?")  # what could be the rest of a number, and any words
+# What could be the rest of a number, with any words, footnote or unit after it.
+_DECIMALS = re.compile(r"\d+(\.\d+)?([eE][+-]?\d+)?([\s(\[*;].*|(t|kg|g|lb)\b.*)?")
 _YEAR = re.compile(r"(19|20)\d\d(\s.*)?")
 _COARSE = 0.1  # t/MWh; in a unit this large, a factor needs decimals
 
@@ -112,10 +113,7 @@ def _value(table: Table, row: int, column: int, unit: float) -> float:
     if table.mark_in_doubt(row, column):
         decimal = float(cell.replace(",", "."))
         if abs(1000 * decimal * unit) < IMPLAUSIBLE:
-            raise ValueError(
-                f"{table.where(row, column)}: {cell!r} could have a decimal mark or a thousands separator. Write "
-                f"{1000 * decimal:.0f}, or {cell}0 if it is a decimal mark."
-            )
+            raise table.doubtful_mark(row, column)
         if "." in cell:  # as thousands it would be no factor at all
             return unit * decimal
     return unit * table.number(row, column)

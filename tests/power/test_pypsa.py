@@ -178,6 +178,15 @@ def test_the_island_decides_between_reactance_and_resistance(carriers):
     assert least_cost(power.read(n)) == pytest.approx(4200 if carriers[0] == "AC" else optimised(n))
 
 
+def test_a_point_among_semicolons_is_a_decimal_mark_where_it_cannot_mean_thousands(read_folder):
+    ratio = read_folder("generators.csv", "name;bus;p_nom;p_max_pu\nunit;town;100;1.050\n")
+    assert_allclose(ratio.generators.max_pu, 1.05)
+    beside_a_decimal = read_folder("generators.csv", "name;bus;p_nom;marginal_cost\nunit;town;1.050;20.5\n")
+    assert_allclose(beside_a_decimal.generators.capacity, 1.05)
+    series = read_folder("generators-p_max_pu.csv", ";gas plant\n0;1.050\n1;1\n")
+    assert_allclose(series.generators.max_pu[:, series.generators.names.index("gas plant")], [1.05, 1])
+
+
 def test_booleans_in_a_folder(read_folder):
     flags = ["no", "FALSCH", "", "False", "True", "1"]
     rows = "".join(f"unit{number},town,{flag}\n" for number, flag in enumerate(flags))
@@ -202,6 +211,7 @@ def test_series_are_matched_by_label(read_folder, series):
         ("loads-p_set.csv", ",homes\n0,50\n", "1 rows for 2 snapshots. It lacks '1'"),
         ("snapshots.csv", ",snapshot\n0,47484\n1,47484.041667\n", "line 3.*count of days"),
         ("generators.csv", "name,bus\n,town\n", "line 2, column 'name': the name is missing"),
+        ("generators.csv", "name;bus;p_nom\nunit;town;1.050\n", "line 2, column 'p_nom'.*Write 1050, or 1.0500"),
         ("stores-e_set.csv", ",tank\n0,1\n1,1\n", "no stores.csv"),
         ("generators.csv", "name,bus\ntwin,town\ntwin,town\n", "'twin' are listed more than once"),
     ],

@@ -19,6 +19,7 @@ from didiff.power._messages import listing, warn
 from didiff.power._readers.pypsa_unmodelled import meant
 
 _LOCAL_DATE = re.compile(r"\d{1,2}[./-]\d{1,2}[./-]\d{2,4}\b")
+_RATIO = re.compile(r"(efficiency\d*|_pu|tap_ratio|standing_loss)$")
 _TIME_TYPES: dict[str, dict[str, type]] = {
     "snapshots": dict.fromkeys(["snapshot", "period", "timestep"], str)
     | dict.fromkeys(["objective", "stores", "generators", "weightings"], float),
@@ -51,7 +52,7 @@ def write_plain(folder: Path, scratch: Path, empty_network: Any) -> None:
         elif kind not in files:
             raise ValueError(f"{path} has series of {kind}, but there is no {kind}.csv beside it.")
         else:
-            _write(target, _series_rows(read_table(path, ["snapshot"]), labels))
+            _write(target, _series_rows(read_table(path, ["snapshot"]), attribute, labels))
 
 
 def _check_snapshots(table: Table) -> None:
@@ -88,7 +89,8 @@ def _static_rows(table: Table, types: dict[str, type], defaults: Any) -> list[li
     for row in range(len(table.rows)):
         if not table.rows[row][order[0]]:
             raise ValueError(f"{table.where(row, order[0])}: the name is missing.")
-        rows.append([_cell(table, row, column, types.get(header[column], str)) or blanks[column] for column in order])
+        cells = [_cell(table, row, column, title, types.get(title, str)) for column, title in enumerate(header)]
+        rows.append([cells[column] or blanks[column] for column in order])
     for title, *cells in zip(*rows, strict=True):
         default = defaults.get(title, np.nan)
         if types.get(title) is float and "nan" in cells and not np.isnan(default):
@@ -99,18 +101,18 @@ def _static_rows(table: Table, types: dict[str, type], defaults: Any) -> list[li
     return rows
 
 
-def _cell(table: Table, row: int, column: int, kind: type) -> str:
+def _cell(table: Table, row: int, column: int, attribute: str, kind: type) -> str:
     cell = table.rows[row][column]
     if not cell:
         return cell
     if kind is bool:
         return str(table.flag(row, column))
     if kind in (float, int):
-        return repr(table.number(row, column, blank=float("nan")))
+        return repr(table.number(row, column, blank=float("nan"), ratio=bool(_RATIO.search(attribute))))
     return cell
 
 
-def _series_rows(table: Table, labels: list[list[_Label]]) -> list[list[str]]:
+def _series_rows(table: Table, attribute: str, labels: list[list[_Label]]) -> list[list[str]]:
     """The rows in the order of the snapshots, matched by any of the ways in which `labels` names these."""
     _refuse_repeats(table, table.header)
     width = 2 if list(map(folded, table.header[:2])) == ["period", "timestep"] else 1
@@ -126,7 +128,7 @@ def _series_rows(table: Table, labels: list[list[_Label]]) -> list[list[str]]:
         _refuse_mismatch(table, given, wanted)
         order = [row_of[label] for label in wanted]
     columns = range(width, len(table.header))
-    rows = [[str(row), *(_cell(table, row, column, float) for column in columns)] for row in order]
+    rows = [[str(row), *(_cell(table, row, column, attribute, float) for column in columns)] for row in order]
     return [["", *table.header[width:]], *rows]
 
 
