@@ -109,8 +109,11 @@ def _mix(findings: Findings) -> str:
     if not largest:
         return "none: no generator follows demand"
     text = first_few([f"{carrier} {shares[carrier]:.3f}" for carrier in largest], _LISTED)
-    if (not_generated := findings.overall(np.maximum(findings.not_generated(), 0.0))) >= SHOWN:
+    not_generated = findings.overall(findings.not_generated())  # net, like the shares, so that all add up to 1
+    if not_generated >= SHOWN:
         text += f"; no generator {not_generated:.3f}"
+    elif not_generated <= -SHOWN:
+        text += f"; {-not_generated:.3f} of the sum covers losses"
     return f"{text} (MWh per MWh)"
 
 

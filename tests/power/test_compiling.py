@@ -57,6 +57,16 @@ def test_the_places_for_limits_are_chosen_before_compiling():
     assert set(range(25)) < set(expected.lines) < set(range(count))
 
 
+@pytest.mark.parametrize(("hours", "places"), [(1, 224), (100, 288)])
+def test_many_limits_get_few_spare_places_if_every_snapshot_was_sampled(monkeypatch, hours, places):
+    network = power.synthetic(buses=200, hours=hours)
+    binding = np.arange(len(network.lines.names)) < 190
+    room = _limits.Room(np.where(binding, 0.0, 1.0), np.ones(len(network.generators.names)))
+    monkeypatch.setattr(_limits, "_expected_room", lambda *_: room)
+    expected = _limits.expected_limits(network, _grid.grid_of(network), _limits.possible_limits(network))
+    assert expected.lines == tuple(range(places))
+
+
 @pytest.fixture
 def kept(tmp_path):
     """A new run of a kept program on each call, which gives its result and whether it had to be traced."""

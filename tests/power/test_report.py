@@ -167,6 +167,15 @@ def test_the_demand_of_the_summary_is_that_of_the_tables(network):
     assert re.search(rf"Demand +{network.weights @ demand.sum(axis=1):,.0f} MWh.*negative loads", summary)
 
 
+def test_the_mix_of_the_summary_adds_up_where_one_hour_saves_losses_and_another_adds_them():
+    report = power.Report(power.read(two_hours()))
+    findings = dataclasses.replace(report._findings, mix={"coal": np.array([[0.81], [1.0 / 0.81]])})
+    share = (50 * 0.81 + 110 / 0.81) / 160
+    assert _summary._mix(findings) == f"coal {share:.3f}; {share - 1:.3f} of the sum covers losses (MWh per MWh)"
+    findings = dataclasses.replace(findings, mix={"coal": np.array([[1.2], [0.5]])})
+    assert _summary._mix(findings) == "coal 0.719; no generator 0.281 (MWh per MWh)"
+
+
 def test_beyond_a_bound_the_mix_keeps_the_units_that_move(tmp_path):
     n, count = small_grid("a", load=0.0), 60
     n.remove("Generator", ["coal", "gas"])
@@ -180,6 +189,15 @@ def test_beyond_a_bound_the_mix_keeps_the_units_that_move(tmp_path):
     assert_allclose(report.rates, [[0.44], [0.55]])
     assert "the other 21 are grouped as 'all others'" in report.summary()
     assert written(report, tmp_path)["dispatch"].filter(like="generation_").shape == (2, count)
+
+
+def test_trials_skip_the_reverse_passes_of_the_same_program(caplog):
+    report = power.Report(power.read(two_hours()))
+    with caplog.at_level(logging.INFO, "didiff.power"):
+        trial = report._trials._with_more(np.ones((2, 1)))
+    assert "Compiling" not in caplog.text
+    assert np.isnan(trial.derivative).all()
+    assert_allclose(trial.result.emissions - report.dispatch.emissions, report.rates.sum())
 
 
 def test_batteries_in_another_order_share_a_program_and_keep_their_order(caplog):
