@@ -159,9 +159,14 @@ def compare_added(label: str, network: power.Network, twin: pypsa.Network, bus: 
 
 def large(buses: int = 10_000, generators: int = 2_000) -> None:
     header("The whole command, with compilation", "Network", "Time, s", "CPU time, s", "Peak memory, GB")
+    for rating in (1.0, 0.56):  # the thinner lines leave over five times as many congested
+        run_large(buses, generators, rating)
+
+
+def run_large(buses: int, generators: int, rating: float) -> None:
     factors = np.random.default_rng(1).choice([0.0, 0.37, 0.6, 0.98], generators)
     with tempfile.TemporaryDirectory() as scratch:
-        Path(scratch, "large.m").write_text(large_case(buses, generators))
+        Path(scratch, "large.m").write_text(large_case(buses, generators, rating))
         rows = "".join(f"gen{number},{factor}\n" for number, factor in enumerate(factors, 1))
         Path(scratch, "factors.csv").write_text(f"generator,t_per_mwh\n{rows}")
         options = ["large.m", "--factors", "factors.csv", "--no-cache", "--quiet"]
@@ -174,14 +179,15 @@ def large(buses: int = 10_000, generators: int = 2_000) -> None:
         )
         _, status, usage = os.wait4(process.pid, 0)  # which measures this process alone
         seconds = time.perf_counter() - start
-    if status:
-        raise RuntimeError("The command failed.")
-    label = f"{buses:,} buses, {generators:,} generators without carriers"
+        if status:
+            raise RuntimeError("The command failed.")
+        congested = Path(scratch, "emissions", "congestion.csv").read_text().count("\nline,")
+    label = f"{buses:,} buses, {generators:,} generators without carriers, {congested} congested lines"
     row(label, f"{seconds:.0f}", f"{usage.ru_utime + usage.ru_stime:.0f}", f"{peak_gigabytes(usage):.1f}")
 
 
-def large_case(buses: int, generators: int) -> str:
-    """A planar grid with four lines to three buses, of which some dozens are congested, as a MATPOWER case."""
+def large_case(buses: int, generators: int, rating: float = 1.0) -> str:
+    """A planar grid with four lines to three buses, as a MATPOWER case. `rating` scales the limits of its lines."""
     random = np.random.default_rng(0)
     sites = random.uniform(size=(buses, 2))
     sides = Delaunay(sites).simplices[:, [[0, 1], [1, 2], [0, 2]]].reshape(-1, 2)
@@ -194,7 +200,9 @@ def large_case(buses: int, generators: int) -> str:
     tables = {
         "bus": [f"{b} {3 if b == 1 else 1} {draw(0, 15):.3f} 0 0 0 1 1 0 230 1 1.1 0.9" for b in range(1, buses + 1)],
         "gen": [f"{home} 0 0 0 0 1 100 1 {draw(20, 110):.2f} 0" for home in homes],
-        "branch": [f"{a} {b} 0 {draw(0.01, 0.1):.4f} 0 {draw(60, 400):.1f} 0 0 0 0 1 -360 360" for a, b in ends],
+        "branch": [
+            f"{a} {b} 0 {draw(0.01, 0.1):.4f} 0 {rating * draw(60, 400):.1f} 0 0 0 0 1 -360 360" for a, b in ends
+        ],
         "gencost": [f"2 0 0 3 {draw(0, 0.02) * (g % 2):.5f} {draw(10, 60):.3f} 0" for g in range(generators)],
     }
     matrices = "".join(f"mpc.{name} = [\n" + ";\n".join(rows) + ";\n];\n" for name, rows in tables.items())
