@@ -1,6 +1,6 @@
 """Random expressions with corners, written in plain JAX, judged against Clarabel and against differences.
 
-    python -m benchmarks.corner_soak [--count 100] [--start 0] [--draws 20] [--dtype float32]
+    python -m benchmarks.corner_soak [--count 42] [--start 0] [--draws 48] [--dtype float32]
 
 Each seed is one nesting of `abs`, `maximum`, norms and smooth terms, in the objective and perhaps in a local and a
 coupling row. It compiles once, and is solved for `--draws` sets of data, some of whose weights are zero. It is then
@@ -145,11 +145,15 @@ def outcome(model: Model, draw: int, convex: bool, dtype: str) -> str:
     x, (x_limit, slope_limit) = np.asarray(solution.x[0], float), LIMITS[dtype]
     if not solution.ok:
         return "refused" if not convex and solution.status == dd.Status.not_convex else solution.status.name
-    if not convex:
+
+    def judged(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The objective at each, and its largest violation."""
         with jax.enable_x64(True):
-            around = x + np.vstack([np.zeros(N), 1e-3 * rng.normal(size=(999, N))])
-            costs, rows = jax.device_get(model.values(around, target, weights, arrays))
-        excess = np.max(np.reshape(rows, (model.rows, 1000, 2)) - limits[:, None], axis=(0, 2), initial=-1)
+            costs, rows = jax.device_get(model.values(points, target, weights, arrays))
+        return costs, np.max(np.reshape(rows, (model.rows, len(points), 2)) - limits[:, None], (0, 2), initial=-1)
+
+    if not convex:
+        costs, excess = judged(x + np.vstack([np.zeros(N), 1e-3 * rng.normal(size=(999, N))]))
         is_minimum = excess[0] < x_limit and costs[excess <= 0].min(initial=np.inf) > costs[0] - x_limit / 100
         return "right" if is_minimum else "wrong: no local minimum"
 
@@ -158,7 +162,9 @@ def outcome(model: Model, draw: int, convex: bool, dtype: str) -> str:
     reference = cp.Problem(cp.Minimize(objective), [row <= limit for row, limit in zip(rows, limits, strict=True)])
     reference.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     if np.abs(x - variable.value).max() > x_limit * max(1, np.abs(x).max()):
-        return "wrong x"
+        costs, excess = judged(np.stack([x, variable.value]))
+        if excess[0] > 1e-12 or costs[0] > costs[1]:  # Otherwise it is Clarabel that stopped short.
+            return "wrong x"
 
     # Weights only rise, since some are zero. The point may be a kink, so one side that agrees is enough.
     moves = rng.normal(size=N), rng.random(3)
@@ -181,9 +187,9 @@ def run(seed: int, draws: int, dtype: str = "float64") -> tuple[list[str], list[
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--count", type=int, default=100, help="expressions")
+    parser.add_argument("--count", type=int, default=42, help="expressions")
     parser.add_argument("--start", type=int, default=0, help="the first seed")
-    parser.add_argument("--draws", type=int, default=20, help="sets of data for each")
+    parser.add_argument("--draws", type=int, default=48, help="sets of data for each")
     parser.add_argument("--dtype", choices=LIMITS, default="float64")
     options = parser.parse_args()
     totals = {"convex": Counter(), "not convex": Counter()}

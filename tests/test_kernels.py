@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from didiff._loop import in_place, when
+from didiff._problem.packing import split
 from didiff._problem.reductions import sums_and_maxima
 from didiff._schur.batched import inverse_root, is_definite
 
@@ -48,3 +49,11 @@ def test_a_branch_updates_only_the_elements_that_ask_for_it(branch):
     for conditions in np.zeros((2, 3), bool), np.array([[True, False, True], [False, False, False]]):
         assert_array_equal(jax.vmap(jax.vmap(doubled))(conditions, values), np.where(conditions, 2 * values, values))
         assert_array_equal(jax.vmap(doubled, (None, 0))(conditions[0, 0], values), (1 + conditions[0, 0]) * values)
+
+
+def test_an_empty_piece_of_a_concatenation_compiles_beside_lapack():
+    def both(matrix, left, empty):
+        return jax.lax.linalg.cholesky(matrix), split(jnp.concatenate([left, empty, 2 * left], axis=1), [2, 0, 2])
+
+    root, pieces = jax.jit(both)(4 * np.eye(2), np.ones((1, 2)), np.ones((1, 0)))
+    assert np.array_equal(root, 2 * np.eye(2)) and [piece.tolist() for piece in pieces] == [[[1, 1]], [[]], [[2, 2]]]

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import didiff as dd
+from didiff.cvxpy import load_solution
 from tests import stored
 from tests.trio import KINDS, close
 
@@ -88,3 +89,18 @@ def test_failed_solution_keeps_its_cause():
 def test_statuses_keep_their_codes():
     statuses = load("statuses", [template("qp").status] * len(stored.STATUSES))
     assert tuple(status.name for status in statuses) == stored.STATUSES
+
+
+def test_solution_of_a_cvxpy_model_loads_whole_although_its_blocks_have_changed(tmp_path):
+    path = Path(stored.__file__).parent / "cvxpy.eqx"
+    solution = load_solution(path)
+    assert solution.status.name == "solved" and solution.stats.certified
+    close(solution.value, (np.linalg.norm(stored.TARGETS) - 1) ** 2 + 2000)
+    assert [z.lower.shape for z in solution.z] == [x.shape for x in solution.x] and len(solution.x) == 2
+    eqx.tree_serialise_leaves(tmp_path / "again.eqx", solution)
+    assert (tmp_path / "again.eqx").read_bytes() == path.read_bytes()
+
+
+def test_other_files_are_not_taken_for_a_solution():
+    with pytest.raises(ValueError, match="does not hold one `Solution`"):
+        load_solution(Path(stored.__file__).parent / "model.eqx")

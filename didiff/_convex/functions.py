@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._loop import traced_once
 from .._problem.families import AbstractFamily, FunctionFamily
-from .._problem.packing import stack_rows
+from .._problem.packing import split, stack_rows
 from .._schur.derivatives import Derivatives
 from .._schur.epigraphs import Clusters, Epigraphs
 from .._tolerances import Tolerances
@@ -138,7 +138,7 @@ class Smooth(AbstractFunctions):
         separable, clusters = self.family.separable, self.family.clusters
         hessian = jax.jvp(slope, [dense], [jnp.ones_like(dense)])[1] if separable else jax.jacfwd(slope)(dense)
         jacobian = jax.jacrev if 0 < 2 * sum(map(len, y)) < len(dense) else jax.jacfwd
-        epigraphs = clusters and _epigraphs(partial(self.family.constraints, p), x, clusters)
+        epigraphs = None if clusters is None else _epigraphs(partial(self.family.constraints, p), x, clusters)
         return Derivatives(hessian, *self._dense_slopes(jacobian, p, x), epigraphs=epigraphs)
 
     def _dense_slopes(self, jacobian: Callable, p: PyTree, x: Array) -> tuple[Array, Array]:
@@ -168,10 +168,12 @@ def _epigraphs(constraints: Callable[[Array], tuple[Array, Array]], x: Array, cl
 
     def rows(t: Array) -> tuple[Array, Array, Array]:
         local, terms = constraints(jnp.concatenate([dense, t]))
-        return local[clusters.kept :], local[clusters.kept - clusters.long : clusters.kept], terms
+        _, long, short = split(local, [clusters.kept - clusters.long, clusters.long, len(local) - clusters.kept])
+        return short, long, terms
 
     short = jax.jacfwd(lambda move: rows(t + jnp.tile(move, clusters.count))[0])(jnp.zeros(clusters.width, x.dtype))
-    return Epigraphs(short, *jax.jacrev(lambda t: rows(t)[1:])(t), clusters)
+    long, coupling = jax.jacrev(lambda t: rows(t)[1:])(t)
+    return Epigraphs(short, long, coupling, clusters)
 
 
 def moved_inside(x0: Array, lower: Array, upper: Array) -> Array:

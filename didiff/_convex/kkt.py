@@ -7,6 +7,7 @@ The scaling W is slack over multiplier at an interior point, and zero for a cons
 A constraint that is not `active` drops out: its row reads -dy * scale = target.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -151,7 +152,8 @@ def factor(
             reduced = known.reduced or reduce(derivatives, diagonal, typical[index], uniform, known.wide)
             return factor_rows(reduced, rows, row_scales)
         weights = _weights(rows, row_scales)[:, eq:]
-        derivatives, G = fold(derivatives, eq, weights)
+        A, G = jnp.split(derivatives.local, [eq], axis=1)
+        derivatives = fold(replace(derivatives, local=A), G, weights)
         rest = factor_rows(reduce(derivatives, diagonal, typical[index], uniform), rows[:, :eq], row_scales[:, :eq])
         return FoldedFactor(rest, G, weights)
 

@@ -115,7 +115,7 @@ class Expression:
             return walk(body, operands, self._step, self._constant)
         key = _key(equation, operands)
         if key not in self._known:
-            avals = [var.aval for var in equation.outvars] or [None]
+            avals: list[Any] = [var.aval for var in equation.outvars] or [None]
             made = [Node(aval, varies, None, equation, tuple(operands), index) for index, aval in enumerate(avals)]
             self._known[key] = [self._rewrite(self, node) if varies else node for node in made]
             self.nodes += made

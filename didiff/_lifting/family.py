@@ -124,7 +124,7 @@ def _lifted(family: AbstractFamily) -> AbstractFamily:
     if not isinstance(family, FunctionFamily) or (found := _plan(family)) is None:
         return family
     given = {field.name: getattr(family, field.name) for field in fields(family)}
-    return LiftedFamily(**given | dict(quadratic=found.quadratic, separable=found.separable))
+    return replace(LiftedFamily(**given), quadratic=found.quadratic, separable=found.separable)
 
 
 def _liftable(family: FunctionFamily) -> tuple[Traced | None, ...]:

@@ -77,7 +77,7 @@ def plan(
     programs: Programs, equalities: Programs, variables: int, sizes: tuple[int, int, int], dtype: Any
 ) -> LiftingPlan | None:
     """For a family with these functions, leaves of x and `sizes`. None if it has nothing to lift."""
-    functions = tuple(program and LiftedFunction.of(program, variables) for program in programs)
+    functions = tuple(None if program is None else LiftedFunction.of(program, variables) for program in programs)
     if not any(functions):
         return None
     own, eq, ineq = sizes

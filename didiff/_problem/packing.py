@@ -107,15 +107,20 @@ def ravel(tree: PyTree, dtype: Any, leading: tuple[int, ...] = ()) -> Float[Arra
 
 
 def split(array: Array, sizes: list[int]) -> list[Array]:
-    """Pieces of these sizes along the last axis."""
-    return jnp.split(array, np.cumsum(sizes[:-1], dtype=int).tolist(), axis=-1) if sizes else []
+    """Pieces of these sizes along the last axis.
+
+    An empty piece is made anew. jaxlib 0.10 fails to simplify an empty slice of a concatenation, and then either
+    aborts, or skips the pass that makes LAPACK's routines callable.
+    """
+    pieces = iter(jnp.split(array, np.cumsum([size for size in sizes if size][:-1], dtype=int).tolist(), axis=-1))
+    return [next(pieces) if size else jnp.zeros((*array.shape[:-1], 0), array.dtype) for size in sizes]
 
 
 def entries(array: Array, places: np.ndarray) -> Array:
     """Along the last axis. A run of them is a slice, which is much cheaper."""
-    if np.all(np.diff(places) == 1):
-        return array[..., places[0] : places[-1] + 1] if len(places) else array[..., :0]
-    return array[..., places]
+    if not len(places):
+        return jnp.zeros((*array.shape[:-1], 0), array.dtype)
+    return array[..., places[0] : places[-1] + 1] if np.all(np.diff(places) == 1) else array[..., places]
 
 
 def stack_rows(parts: list[Array]) -> Array:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._problem.packing import split
 from .._tolerances import Tolerances
 from .batched import add_diagonal, diagonal, einsum, inner, inverse_root, matvec, rmatvec
 from .derivatives import Derivatives, Tiled, once_if
@@ -157,7 +158,7 @@ class FoldedFactor(AbstractLocalFactor):
 
     def condense(self, rhs: tuple[Array, Array], transpose: bool) -> tuple[tuple, Array]:
         force, target = rhs
-        eq, ineq = jnp.split(target, [self.rest.U.shape[1]], axis=1)
+        eq, ineq = split(target, [self.rest.U.shape[1], self.G.shape[1]])
         work, term = self.rest.condense((force + rmatvec(self.G, self.weights * ineq), eq), transpose)
         return (work, ineq), term
 
@@ -174,11 +175,10 @@ def should_fold(variables: int, inequalities: int, conic: bool) -> bool:
     return 2 * inequalities >= variables if conic or not variables else inequalities > 2 * variables + 4
 
 
-def fold(derivatives: Derivatives, equalities: int, weights: Float[Array, "N ineq"]) -> tuple[Derivatives, Array]:
-    """The derivatives with the inequality rows moved into the Hessian, and those rows."""
-    A, G = jnp.split(derivatives.local, [equalities], axis=1)
+def fold(derivatives: Derivatives, G: Float[Array, "#N ineq n"], weights: Float[Array, "N ineq"]) -> Derivatives:
+    """The derivatives with these further rows moved into the Hessian."""
     penalty, hessian = _weighted(G.mT, weights, G.mT), derivatives.hessian
     # A shift keeps the sum definite in spite of its rounding. Raising pivots after the fact would amplify that.
     penalty = add_diagonal(penalty, Tolerances(G).pivot_noise * diagonal(penalty))
     hessian = add_diagonal(penalty, hessian) if hessian.ndim == 2 else penalty + hessian
-    return Derivatives(hessian, A, derivatives.coupling), G
+    return Derivatives(hessian, derivatives.local, derivatives.coupling)

@@ -90,7 +90,7 @@ class Derivatives(eqx.Module):
         dense = rmatvec(self.local, y, fused) + coupled
         if self.epigraphs is None:
             return dense
-        kept, short = jnp.split(y, [self.epigraphs.clusters.kept], axis=1)
+        kept, short = self.epigraphs.clusters.halves(y)
         on_t = self.epigraphs.from_others(kept, shares, fused) + self.epigraphs.from_short(short)
         return jnp.concatenate([dense, on_t], axis=1)
 

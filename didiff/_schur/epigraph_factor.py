@@ -30,16 +30,16 @@ class EpigraphFactor(AbstractLocalFactor):
         return self.rest.terms()
 
     def condense(self, rhs: tuple[Array, Array], transpose: bool) -> tuple[tuple, Array]:
-        (force, target), slopes, kept = rhs, self.slopes, self.slopes.clusters.kept
+        force, slopes, (kept, short) = rhs[0], self.slopes, self.slopes.clusters.halves(rhs[1])
         on_x, on_t = jnp.split(force, [self.P.shape[2]], axis=1)
-        free = _solved(self.inverse, on_t + slopes.from_short(self.rest.weights * target[:, kept:]))
-        target = jnp.concatenate([target[:, :kept] - slopes.in_kept(free), target[:, kept:]], axis=1)
+        free = _solved(self.inverse, on_t + slopes.from_short(self.rest.weights * short))
+        target = jnp.concatenate([kept - slopes.in_kept(free), short], axis=1)
         work, term = self.rest.condense((on_x - rmatvec(self.P, on_t), target), transpose)
         return (work, free), term + matvec(slopes.coupling, free)
 
     def expand(self, work: tuple, y: Array, transpose: bool) -> tuple[Array, Array]:
         x, multipliers = self.rest.expand(work[0], y, transpose)
-        kept, short = jnp.split(multipliers, [self.slopes.clusters.kept], axis=1)
+        kept, short = self.slopes.clusters.halves(multipliers)
         v = work[1] - _solved(self.inverse, self.slopes.from_others(kept, y))
         short += self.rest.weights * self.slopes.in_short(v)
         return jnp.concatenate([x, v - matvec(self.P, x)], axis=1), jnp.concatenate([kept, short], axis=1)
@@ -75,7 +75,7 @@ def factor_epigraphs(
     P = P.reshape(count, clusters.size, n)
     L = jnp.pad(slopes.long, ((0, 0), (clusters.kept - clusters.long, 0), (0, 0)))
     J, C = J - inner(L, P.mT), derivatives.coupling - inner(slopes.coupling, P.mT)
-    changed, G = fold(Derivatives(derivatives.hessian, jnp.concatenate([J, G], axis=1), C), clusters.kept, weights)
+    changed = fold(Derivatives(derivatives.hessian, J, C), G, weights)
     if is_proximal:
         changed = replace(changed, hessian=changed.hessian + inner(P.mT * stiffness[:, None, n:], P.mT))
 

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._problem.graph import Rows
+from .._problem.packing import split
 from .batched import matvec, rmatvec
 
 
@@ -32,6 +33,10 @@ class Clusters:
     @property
     def size(self) -> int:
         return self.count * self.width
+
+    def halves(self, rows: Float[Array, "N m"]) -> list[Array]:
+        """The kept rows and the short ones."""
+        return split(rows, [self.kept, rows.shape[1] - self.kept])
 
     def spread(self, values: Float[Array, "N count ..."]) -> Float[Array, "N short ..."]:
         """Each cluster's values at each of its rows."""
@@ -68,5 +73,5 @@ class Epigraphs(eqx.Module):
 
     def from_others(self, y: Float[Array, "N kept"], shares: Float[Array, "#N r"], fused: bool = False) -> Array:
         """The force of the kept rows and of the coupling rows."""
-        long = y[:, self.clusters.kept - self.clusters.long :]
+        _, long = split(y, [self.clusters.kept - self.clusters.long, self.clusters.long])
         return rmatvec(self.long, long, fused) + rmatvec(self.coupling, shares, fused)

@@ -7,5 +7,6 @@ if find_spec("cvxpy") is None:
 
 from ._layer import CvxpyLayer
 from ._solver import Solver
+from ._stored import load_solution
 
-__all__ = ["CvxpyLayer", "Solver"]
+__all__ = ["CvxpyLayer", "Solver", "load_solution"]

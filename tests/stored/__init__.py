@@ -9,6 +9,7 @@ The files stand for those that users have, so they are never written again. Save
 | `qp.eqx`, `convex.eqx`, `kkt.eqx` | `dd.solve(problem(kind))` |
 | `infeasible.eqx` | `dd.solve(problem("qp", total=-1.0), throw=False)` |
 | `statuses.eqx` | the list of the members of `dd.Status` that `STATUSES` names |
+| `cvxpy.eqx` | `cvxpy_layer().solve(TARGETS)[1]`, from commit 5ae1705, which cut that model into other blocks |
 """
 
 import equinox as eqx
@@ -116,3 +117,14 @@ def problem(kind, total=7.0):
             F=spare,
         )
     return dd.Problem(blocks, eq_rhs=total, ineq_rhs=1.5)
+
+
+def cvxpy_layer():
+    """The x that is nearest to some targets in a ball, and 1,000 amounts that each cost y + 1 / y."""
+    import cvxpy as cp
+
+    from didiff.cvxpy import CvxpyLayer
+
+    x, y, targets = cp.Variable(3), cp.Variable(1000), cp.Parameter(3)
+    cost = cp.sum_squares(x - targets) + cp.sum(y + cp.inv_pos(y))
+    return CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.sum_squares(x) <= 1]), [targets], [x])

@@ -42,7 +42,7 @@ class Iterate(NamedTuple):
     def pair(self) -> Pair:
         return Pair(self.s, self.y)
 
-    def plus(self, length: Scalar, change: "Iterate") -> "Iterate":
+    def plus(self, length: Scalar | float, change: "Iterate") -> "Iterate":
         return Iterate(*(value + length * part for value, part in zip(self, change, strict=True)))
 
 
