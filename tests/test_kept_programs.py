@@ -169,6 +169,8 @@ def test_every_static_part_of_a_solve_is_in_its_name():
         name_of(lambda x, p: jnp.sum((x - p) ** 4)),
         name_of(lambda x, p: logsumexp(x) + jnp.sum(xlogy(x, x) + jax.nn.softplus(x)) + jnp.linalg.norm(x) + x @ p),
         name_of(lambda x, p: jnp.cumsum(x)[np.array([0, 2])] @ p[:2]),
+        name_of(lambda x, p: x @ x + 2 * jnp.abs(x - p).sum()),
+        name_of(lambda x, p: x @ x + 3 * jnp.abs(x - p).sum()),
         name_of(rows=(1, 0)),
         name_of(lower=0.0),
         name_of(shared=np.array([False, False, True])),
