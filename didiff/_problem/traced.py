@@ -26,7 +26,7 @@ class TracedProgram:
 
     jaxpr: ClosedJaxpr
     output: PyTreeDef
-    key: Hashable = field(repr=False)
+    key: Hashable = field(default_factory=object, repr=False)  # by default, one that equals no other
 
 
 class Traced(eqx.Module):
