@@ -55,7 +55,9 @@ class Packed:
     def unpacked(self) -> PyTree:
         leaves = []
         for place in self.places:
-            flat = self.vectors[place.vector][place.start : place.start + math.prod(place.shape)]
+            size = math.prod(place.shape)
+            # An empty leaf is made anew, since jaxlib 0.10 can abort on an empty slice.
+            flat = self.vectors[place.vector][place.start : place.start + size] if size else jnp.zeros(0)
             array = flat.reshape(place.shape).astype(place.dtype)
             leaves.append(array if place.generator is None else jax.random.wrap_key_data(array, impl=place.generator))
         return self.structure.unflatten(leaves)
