@@ -61,7 +61,10 @@ def test_it_solves_in_float64_and_casts(layer, dtype):
     wish, total = drawn(6, 4).detach().to(dtype).requires_grad_(), tensor(1.5, dtype)
     (x,) = layer(wish, total)
     expected = nearest_in_simplex(wish.double(), total.double())
-    assert_close(x, expected.to(dtype), atol=1e-12, rtol=0)
+    # In two steps, since an entry of `expected` can lie exactly halfway between two narrow floats.
+    (wide,) = layer(wish.double(), total.double())
+    assert_close(wide, expected, atol=1e-12, rtol=0)
+    assert_close(x, wide.to(dtype), atol=0, rtol=0)
     assert_close(gradients(x, wish, total), gradients(expected, wish, total))
 
 
