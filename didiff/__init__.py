@@ -11,6 +11,7 @@ from ._schur.coupling.banded import Banded
 from ._schur.coupling.dense import Dense
 from ._schur.coupling.krylov import Krylov
 from ._schur.coupling.overlap import Overlap
+from ._schur.coupling.sparse import Sparse
 from ._solution import Local, Solution, Status
 from ._solve import solve
 from ._solvers.dual_decomposition import DualDecomposition
@@ -35,6 +36,7 @@ __all__ = [
     "Problem",
     "QPBlocks",
     "Solution",
+    "Sparse",
     "Status",
     "complementarity",
     "cones",

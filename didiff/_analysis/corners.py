@@ -9,7 +9,7 @@ from .._lifting.family import LiftedFamily, lifted
 from .._point import Guess
 from .._problem.lowering import Lowered, lower
 from .._problem.problem import Problem
-from .._schur.coupling.banded import automatic
+from .._schur.coupling.choice import automatic
 from .._solvers.base import tolerance
 from .._solvers.given import confirm
 from .._tolerances import Tolerances

@@ -162,7 +162,11 @@ class Graph:
     def local_rows(self, family: int, renumbered: np.ndarray | None = None) -> Int[Array, "#N r"]:
         """The rows of this device's blocks, optionally renumbered. "No row" is a number beyond every array."""
         rows = self.rows[family].array
-        rows = np.where(rows < 0, NOWHERE, rows if renumbered is None else renumbered[rows]).astype(np.int32)
+        return self.local_table(family, np.where(rows < 0, NOWHERE, rows if renumbered is None else renumbered[rows]))
+
+    def local_table(self, family: int, rows: Int[np.ndarray, "#N r"]) -> Int[Array, "#N r"]:
+        """This device's part of a table with a line for each line of a family's `rows`. Padding is `NOWHERE`."""
+        rows = rows.astype(np.int32)
         split = self.axis is not None and not self.is_uniform(family)
         if split:
             padding = self.local_count(family) * self.devices - len(rows)

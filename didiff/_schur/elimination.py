@@ -25,6 +25,7 @@ from .batched import rsqrt
 from .coupling.banded import Banded
 from .coupling.base import AbstractCoupling, CouplingSystem
 from .coupling.dense import Dense
+from .coupling.sparse import Sparse
 from .coupling.substructures import Substructures
 
 
@@ -90,7 +91,7 @@ def eliminate(
     """Assemble S from the blocks' terms, scale it to a diagonal of order one, and factor it."""
     if not graph.size:
         return Elimination(tuple(blocks), rows, rows.b, coupling, None, graph)
-    if graph.own and isinstance(coupling, Dense | Banded):
+    if graph.own and isinstance(coupling, Dense | Banded | Sparse):
         coupling = Substructures(coupling)
     terms, sizes = zip(*(block.terms() for block in blocks), strict=True)
     a = 1.0 if rows.a is None else rows.a

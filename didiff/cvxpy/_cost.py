@@ -6,6 +6,8 @@ import numpy as np
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .._schur.coupling.choice import BANDED_RATIO, BANDED_ROWS, is_worth_dissecting, multiplications
+from .._schur.coupling.dissection import Tree
 from ._partition import COUPLING_EQ, COUPLING_INEQ, CROSSED, GROUPS, VARIABLES
 from ._pattern import Sort
 from ._program import CONES, TERMS, Kind
@@ -24,10 +26,6 @@ PER_BAND_ROW = 300.0  # the sweeps along a band, which cannot be done at once
 PER_FAMILY = 2e5
 PER_SORT_OF_CONE = 1e5
 FOR_COUPLING = 1e5
-
-# `solve` takes the coupling system as banded above this many rows, if these are this many times its width.
-BANDED_ROWS = 64
-BANDED_RATIO = 4
 
 NEARLY_ALL = 0.75  # Blocks that touch this share of the coupling rows are said to touch all, which is cheaper.
 
@@ -102,17 +100,33 @@ def band_width(incidence: csr_array) -> int | None:
     return narrowest if BANDED_RATIO * narrowest <= rows else None
 
 
-def coupling_cost(rows: int, width: int | None, shared: int) -> Estimate:
-    """The cost of the coupling system, of which each shared variable asks one more solve."""
+class Coupling(NamedTuple):
+    """How the coupling system will be solved: as a band of some width, in fronts up to some size, or else densely."""
+
+    cost: Estimate
+    band: int | None = None
+    front: int | None = None
+
+
+def coupling_of(incidence: csr_array, shared: int) -> Coupling:
+    """As `solve` will choose it. Each shared variable asks for one more solve."""
+    rows, width = incidence.shape[0], band_width(incidence)
+
+    def cost(order: int, entries: int, products: float, swept: int = 0) -> Estimate:
+        time = (
+            FOR_COUPLING * (rows + shared > 0)
+            + PER_UNKNOWN * rows
+            + PER_BAND_ROW * swept
+            + PER_ENTRY * entries
+            + PER_MULTIPLICATION * (products + shared * entries + shared**3)
+        )
+        return Estimate(np.array(time), np.array(entries), np.array(order))
+
+    plain = multiplications(rows, width)
+    if is_worth_dissecting(plain):
+        shapes = Tree(csr_array(incidence.T)).shapes
+        if is_worth_dissecting(plain, shapes.multiplications):
+            return Coupling(cost(shapes.largest, shapes.entries, shapes.multiplications), front=shapes.largest)
     if width is None:
-        order, entries, products, swept = rows, rows**2, rows**3 / 6, 0.0
-    else:
-        order, entries, products, swept = 2 * width, 4 * rows * width, 4.0 * rows * width**2, float(rows)
-    time = (
-        FOR_COUPLING * (rows + shared > 0)
-        + PER_UNKNOWN * rows
-        + PER_BAND_ROW * swept
-        + PER_ENTRY * entries
-        + PER_MULTIPLICATION * (products + shared * entries + shared**3)
-    )
-    return Estimate(np.array(time), np.array(entries), np.array(order))
+        return Coupling(cost(rows, rows**2, plain))
+    return Coupling(cost(2 * width, 4 * rows * width, plain, rows), band=width)

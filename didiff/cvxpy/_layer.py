@@ -98,7 +98,7 @@ class CvxpyLayer:
             gp=bool(gp),
         )
         self._views: dict[Any, Model] = {}
-        self.structure = describe(assembled.plan, layout.band)
+        self.structure = describe(assembled.plan, layout.coupling)
         if verbose:
             print(self.structure)
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._candidates import candidates
-from ._cost import BlockCost, Estimate, band_width, coupling_cost
+from ._candidates import Candidate, candidates, patches
+from ._cost import PER_UNKNOWN, BlockCost, Coupling, Estimate, coupling_of
 from ._partition import Partition, partition
 from ._pattern import Pattern
 from ._program import ConeProgram
@@ -13,17 +13,19 @@ from ._splitting import split_long_cones
 
 LARGEST_ORDER = 5000  # of a dense matrix. One step then takes seconds.
 MOST_ENTRIES = 2**28  # in all matrices together: 2 GiB in float64, of which the solver keeps several copies.
+SMALL_ORDER = 100  # Patches cannot improve on a layout none of whose matrices is larger.
+FEW_FAMILIES, SPARED = 3, 0.15  # Each further family takes seconds to compile, which is worth this share of a step.
 MOST_SHAPES = 24  # Merging looks at all pairs of shapes, so more than this many are first binned by their cost.
 
 
 @dataclass(frozen=True)
 class BlockLayout:
-    """A partition of the pattern's program, the family of each block, and the width of the band if there is one."""
+    """A partition of the pattern's program, the family of each block, and how they are coupled."""
 
     pattern: Pattern
     partition: Partition
     family: np.ndarray
-    band: int | None
+    coupling: Coupling
     cost: Estimate
 
     @property
@@ -33,43 +35,50 @@ class BlockLayout:
 
 def find_layout(program: ConeProgram) -> BlockLayout:
     """The layout with the least estimated time among those that fit."""
-    best, whole = None, None
-    for form in filter(None, (program, split_long_cones(program))):
-        pattern = Pattern(form)
-        for candidate in candidates(pattern):
-            layout = _layout(pattern, partition(pattern, candidate), np.inf if best is None else float(best.cost.time))
-            whole = whole or layout
-            if layout is not None and layout.fits and (best is None or layout.cost.time < best.cost.time):
-                best = layout
-    if best is None:
-        assert whole is not None
-        raise ValueError(
-            f"The model is too large for one dense block, and no blocks, chain or shared variables were found that "
-            f"make it small enough. It has {int(whole.cost.order):,} variables and rows to factor, and "
-            f"{8 * whole.cost.entries / 2**30:.2g} GiB of dense matrices. The limits are {LARGEST_ORDER:,}, for a "
-            f"block or for the coupling rows, and {8 * MOST_ENTRIES // 2**30} GiB. Use a sparse solver such as "
-            "Clarabel, through cvxpylayers if you need gradients, or give the blocks yourself to `ConvexBlocks`."
-        )
-    return best
+    patterns = [Pattern(form) for form in (program, split_long_cones(program)) if form is not None]
+    tried = _laid_out([(pattern, candidate) for pattern in patterns for candidate in candidates(pattern)], [])
+    if _best(tried).cost.order > SMALL_ORDER:
+        tried = _laid_out([(pattern, candidate) for pattern in patterns for candidate in patches(pattern)], tried)
+    if (best := _best(tried)).fits:
+        return best
+    least = min((layout.cost for layout in tried), key=lambda cost: int(cost.entries))
+    raise ValueError(
+        f"The model is too large for one dense block, and no blocks, sparse coupling or shared variables were found "
+        f"that make it small enough. At best it has {int(least.order):,} variables and rows to factor together, and "
+        f"{8 * least.entries / 2**30:.2g} GiB of dense matrices. The limits are {LARGEST_ORDER:,}, for a "
+        f"block or for the coupling rows, and {8 * MOST_ENTRIES // 2**30} GiB. Use a sparse solver such as "
+        "Clarabel, through cvxpylayers if you need gradients, or give the blocks yourself to `ConvexBlocks`."
+    )
 
 
-def _layout(pattern: Pattern, blocks: Partition, to_beat: float) -> BlockLayout | None:
-    """None if the blocks alone, before any padding, take longer than `to_beat`."""
-    cost = BlockCost(pattern.sorts, blocks.shared, blocks.incidence.shape[0])
-    times = cost(blocks.shapes).time
-    if times.sum() >= to_beat:
-        return None
+def _best(layouts: list[BlockLayout]) -> BlockLayout:
+    return min(layouts, key=lambda layout: (not layout.fits, float(layout.cost.time)))
+
+
+def _laid_out(choices: list[tuple[Pattern, Candidate]], earlier: list[BlockLayout]) -> list[BlockLayout]:
+    """The earlier layouts, and those of the choices whose blocks and rows alone do not take longer than the best."""
+    parts = [(pattern, partition(pattern, candidate)) for pattern, candidate in choices]
+    costs = [BlockCost(pattern.sorts, blocks.shared, blocks.incidence.shape[0]) for pattern, blocks in parts]
+    times = [cost(blocks.shapes).time for cost, (_, blocks) in zip(costs, parts, strict=True)]
+    least = [own.sum() + PER_UNKNOWN * cost.coupling_rows for own, cost in zip(times, costs, strict=True)]
+    found, to_beat = {}, min((float(layout.cost.time) for layout in earlier if layout.fits), default=np.inf)
+    for index in np.argsort(least, kind="stable"):
+        if least[index] < to_beat:
+            found[index] = layout = _layout(*parts[index], costs[index], times[index])
+            to_beat = min(to_beat, float(layout.cost.time)) if layout.fits else to_beat
+    return [*earlier, *(found[index] for index in sorted(found))]
+
+
+def _layout(pattern: Pattern, blocks: Partition, cost: BlockCost, times: np.ndarray) -> BlockLayout:
     family, shapes = _families(blocks.shapes, times, cost)
     counts = np.bincount(family)
-    each = cost(shapes)
-    band = band_width(blocks.incidence)
-    coupling = coupling_cost(blocks.incidence.shape[0], band, blocks.shared)
+    each, coupling = cost(shapes), coupling_of(blocks.incidence, blocks.shared)
     total = Estimate(
-        time=cost.of_family(shapes, counts).sum() + coupling.time,
-        entries=counts @ each.entries + coupling.entries,
-        order=np.maximum(each.order.max(), coupling.order),
+        time=cost.of_family(shapes, counts).sum() + coupling.cost.time,
+        entries=counts @ each.entries + coupling.cost.entries,
+        order=np.maximum(each.order.max(), coupling.cost.order),
     )
-    return BlockLayout(pattern, blocks, family, band, total)
+    return BlockLayout(pattern, blocks, family, coupling, total)
 
 
 def _families(shapes: np.ndarray, times: np.ndarray, cost: BlockCost) -> tuple[np.ndarray, np.ndarray]:
@@ -85,9 +94,9 @@ def _families(shapes: np.ndarray, times: np.ndarray, cost: BlockCost) -> tuple[n
     while len(counts) > 1:
         apart = cost.of_family(padded, counts)
         together = cost.of_family(np.maximum(padded[:, None], padded[None]), counts[:, None] + counts[None])
-        gain = np.triu(apart[:, None] + apart[None] - together, 1)
+        gain = np.where(np.tri(len(counts), dtype=bool), -np.inf, apart[:, None] + apart[None] - together)
         kept, gone = np.unravel_index(gain.argmax(), gain.shape)
-        if gain[kept, gone] <= 0:
+        if gain[kept, gone] <= -SPARED * apart.sum() * (len(counts) > FEW_FAMILIES):
             break
         padded[kept] = np.maximum(padded[kept], padded[gone])
         counts[kept] += counts[gone]

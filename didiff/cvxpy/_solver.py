@@ -91,7 +91,7 @@ class Solver(ConicSolver):
             # CVXPY does not say here which variables are the user's, so presolve keeps them all.
             layout = find_layout(presolve(read_program(stuffed)))
             assembled = assemble(layout)
-            cache[self.name()] = (stuffed, assembled, describe(assembled.plan, layout.band))
+            cache[self.name()] = (stuffed, assembled, describe(assembled.plan, layout.coupling))
         _, assembled, structure = cache[self.name()]
         if verbose:
             print(structure)

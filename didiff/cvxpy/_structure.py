@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ._cost import Coupling
 from ._plan import Block, Elementwise, Family, Plan, RowGroup
 from ._program import Kind
 
@@ -44,20 +45,21 @@ class Structure:
         return self._text
 
 
-def describe(plan: Plan, band: int | None) -> Structure:
-    """The structure of a plan, whose coupling system has a band of this width."""
+def describe(plan: Plan, solved: Coupling) -> Structure:
+    """The structure of a plan, whose coupling system is `solved` in this way."""
     eq, ineq = (0 if side is None else len(side.constant) for side in (plan.eq_rhs, plan.ineq_rhs))
     shared = plan.families[0].shared
     kinds = [_counted(count, _NOUNS[kind]) for count, kind in ((eq, Kind.EQUALITY), (ineq, Kind.INEQUALITY)) if count]
     coupling = _counted(eq + ineq, "coupling row") + (f": {' and '.join(kinds)}" if kinds else "")
-    chain = "" if band is None else f", in a chain of width {band}"
+    chain = "" if solved.band is None else f", in a chain of width {solved.band}"
+    chain += "" if solved.front is None else f", sparse, in fronts of up to {solved.front:,}"
     blocks = tuple(len(family.data.linear.constant) for family in plan.families)
     sharing = _counted(shared, "shared variable")
     if blocks == (1,) and (samples := _samples(plan.families[0].data)):
         shared = plan.families[0].data.linear.constant.size
         sharing = f"{_counted(shared, 'shared variable')}, in {samples:,} samples that the one block sums"
     lines = [*map(_family, plan.families), coupling + chain, sharing]
-    return Structure(blocks, eq + ineq, shared, band is not None, "\n".join(lines))
+    return Structure(blocks, eq + ineq, shared, solved.band is not None, "\n".join(lines))
 
 
 def _samples(data: Block) -> int:

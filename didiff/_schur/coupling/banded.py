@@ -15,7 +15,6 @@ from ..._problem.graph import Graph
 from ..._tolerances import Tolerances
 from ..batched import UNROLLED, add_diagonal, einsum, inverse, inverse_root
 from .base import MAX_BYTES, AbstractCoupling, CouplingSystem, check_size
-from .dense import Dense
 
 
 class Band(NamedTuple):
@@ -52,7 +51,7 @@ class Banded(AbstractCoupling):
         width = find_band(graph).width
         needed = 3 * -(-graph.size // width) * width**2 * dtype.itemsize
         what = f"{graph.size} coupling rows in a band of width {width}"
-        check_size("Banded", what, needed, self.max_bytes, "`Krylov(Overlap(1))`")
+        check_size("Banded", what, needed, self.max_bytes, "`Sparse()` or `Krylov(Overlap(1))`")
         floor = Tolerances(system.diagonal).pivot_noise / 2
 
         def sweep(previous: tuple[Array, Array], blocks: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
@@ -91,12 +90,6 @@ class Banded(AbstractCoupling):
         half = lax.scan(forward, zero, (left, below, grouped))[1]
         solution = lax.scan(backward, zero, (right, above, half), reverse=True)[1].ravel()
         return solution[: len(rhs)] if _in_order(band) else solution[lax.optimization_barrier(band.position)]
-
-
-def automatic(graph: Graph) -> AbstractCoupling:
-    """`Banded` if the graph has many rows and a narrow band, and otherwise `Dense`."""
-    graph = graph.whole
-    return Banded() if graph.size > 64 and 4 * find_band(graph).width <= graph.size else Dense()
 
 
 @lru_cache(maxsize=16)

@@ -73,5 +73,6 @@ def check_size(solver: str, what: str, needed: int, limit: float, alternative: s
 def check_coupling(coupling: Any) -> None:
     if coupling is not None and not isinstance(coupling, AbstractCoupling):
         raise TypeError(
-            f"`coupling` must be None, `Dense()`, `Banded()`, `Overlap(omega)` or `Krylov()`, but is {coupling!r}."
+            f"`coupling` must be None, `Dense()`, `Banded()`, `Sparse()`, `Overlap(omega)` or `Krylov()`, but is "
+            f"{coupling!r}."
         )

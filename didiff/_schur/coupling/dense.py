@@ -32,7 +32,7 @@ class Dense(AbstractCoupling):
 
     def factor(self, system: CouplingSystem) -> _DenseFactors:
         size, dtype = system.graph.size, system.diagonal.dtype
-        alternative = "`eq_rows` and `ineq_rows` with `Banded()` for a chain or ring, or with `Krylov(Overlap(1))`,"
+        alternative = "`eq_rows` and `ineq_rows` with `Banded()`, `Sparse()` or `Krylov(Overlap(1))`"
         check_size("Dense", f"{size} coupling rows", size**2 * dtype.itemsize, self.max_bytes, alternative)
         return self.factor_matrix(assemble(system), system.symmetric)
 
