@@ -12,8 +12,8 @@ from jaxtyping import Array
 from .._optimum import AbstractOptimum
 from .._point import Supplied
 from .._problem.lowering import Lowered
-from .._schur.coupling.choice import automatic
 from .._schur.coupling.base import AbstractCoupling, check_coupling
+from .._schur.coupling.choice import automatic
 
 MAX_STEPS = 200
 

@@ -39,7 +39,7 @@ class DualDecomposition(AbstractSolver):
         tol: the relative error in the coupling rows at which polishing takes over. By default 1e-6 in float64 and
             1e-4 in float32.
         max_steps: the most steps on the multipliers.
-        coupling: how each step solves the coupling system. By default `Dense` or `Banded`.
+        coupling: how each step solves the coupling system. By default `Dense`, `Banded` or `Sparse`.
     """
 
     local_solver: PyTree

@@ -39,7 +39,7 @@ class Given(AbstractSolver):
         tol: the largest relative distance to a solution, or error in the optimality conditions. By default 1e-4 in
             float64 and 1e-3 in float32.
         polish: return the exact solution nearby. If False, return and differentiate the point as it was given.
-        coupling: how the check solves the coupling system. By default `Dense` or `Banded`.
+        coupling: how the check solves the coupling system. By default `Dense`, `Banded` or `Sparse`.
     """
 
     z: PyTree

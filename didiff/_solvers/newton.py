@@ -29,7 +29,7 @@ class Newton(AbstractSolver):
     Args:
         tol: the largest residual, relative to the size of its terms. By default 1e-9 in float64 and 1e-5 in float32.
         max_steps: the most steps.
-        coupling: how each step solves the coupling system. By default `Dense` or `Banded`.
+        coupling: how each step solves the coupling system. By default `Dense`, `Banded` or `Sparse`.
     """
 
     tol: Any = None

@@ -19,7 +19,7 @@ THRESHOLDS = 4  # The widest gaps among the degrees that are tried.
 CLASSES = 3  # The heaviest sets of rows with one degree, and from one constraint, that are tried alone.
 MOST_SHARED = 1000  # Each shared variable costs a solve in every step.
 HUB = 4  # A row or variable with this many times the degree of the next is taken out before a chain is looked for.
-SMALLEST_PATCH, PATCH_SIZES = 4, 5  # The fewest variables in a patch, and how many sizes are tried, each twice the last.
+SMALLEST_PATCH, PATCH_SIZES = 4, 5  # the fewest variables in a patch, and how many doublings of that are tried
 SPARSE = 8  # the most entries for each variable and row with which patches are tried
 
 

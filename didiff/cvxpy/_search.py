@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ._absolute import with_own_arguments
 from ._candidates import Candidate, candidates, patches
 from ._cost import PER_UNKNOWN, BlockCost, Coupling, Estimate, coupling_of
 from ._partition import Partition, partition
@@ -13,7 +14,7 @@ from ._splitting import split_long_cones
 
 LARGEST_ORDER = 5000  # of a dense matrix. One step then takes seconds.
 MOST_ENTRIES = 2**28  # in all matrices together: 2 GiB in float64, of which the solver keeps several copies.
-SMALL_ORDER = 100  # Patches cannot improve on a layout none of whose matrices is larger.
+SMALL_ORDER = 100  # If no matrix of a layout is larger, the costlier search for a sparse one is left out.
 FEW_FAMILIES, SPARED = 3, 0.15  # Each further family takes seconds to compile, which is worth this share of a step.
 MOST_SHAPES = 24  # Merging looks at all pairs of shapes, so more than this many are first binned by their cost.
 
@@ -38,7 +39,10 @@ def find_layout(program: ConeProgram) -> BlockLayout:
     patterns = [Pattern(form) for form in (program, split_long_cones(program)) if form is not None]
     tried = _laid_out([(pattern, candidate) for pattern in patterns for candidate in candidates(pattern)], [])
     if _best(tried).cost.order > SMALL_ORDER:
-        tried = _laid_out([(pattern, candidate) for pattern in patterns for candidate in patches(pattern)], tried)
+        tied = [Pattern(form) for form in [with_own_arguments(program)] if form is not None]
+        choices = [(pattern, candidate) for pattern in tied for candidate in candidates(pattern)]
+        choices += [(pattern, candidate) for pattern in tied or patterns for candidate in patches(pattern)]
+        tried = _laid_out(choices, tried)
     if (best := _best(tried)).fits:
         return best
     least = min((layout.cost for layout in tried), key=lambda cost: int(cost.entries))

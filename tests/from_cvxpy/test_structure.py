@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.sparse import random_array
 
-from benchmarks import cvxpy_models
+from benchmarks import cvxpy_models, sparse
 from didiff.cvxpy import CvxpyLayer
 from tests.from_cvxpy import zoo
 
@@ -101,3 +101,18 @@ def test_a_large_model_with_no_structure_is_refused():
     A = random_array((8000, 20_000), density=5e-4, random_state=np.random.default_rng(0))
     with pytest.raises(ValueError, match=r"too large for one dense block.*5,000.*Clarabel"):
         CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x)), [A @ x == b]), [b], [x])
+
+
+@pytest.mark.parametrize("name", sparse.MODELS)
+def test_grids_meshes_and_trees_have_sparse_coupling(name):
+    problem, parameter, variable = sparse.MODELS[name](np.random.default_rng(0), 72)
+    assert "sparse, in fronts" in str(CvxpyLayer(problem, [parameter], [variable]).structure)
+
+
+@pytest.mark.slow
+def test_total_variation_of_a_picture_has_one_coupling_row_for_an_edge_at_most():
+    problem, parameter, variable = sparse.anisotropic(np.random.default_rng(0), 32)
+    layer = CvxpyLayer(problem, [parameter], [variable])
+    assert "inequalities" not in str(layer.structure).splitlines()[-2]
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    np.testing.assert_allclose(layer(parameter.value)[0], variable.value, atol=1e-6)

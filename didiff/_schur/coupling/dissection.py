@@ -147,7 +147,8 @@ class Tree:
         front, row = np.divmod(self.members[level], self.incidence.shape[1])
         in_border, start = self.level[row] > level, np.searchsorted(front, front)
         before = np.cumsum(in_border) - in_border
-        return np.where(in_border, pivots + before - before[start], np.arange(len(row)) - start - before + before[start])
+        earlier_in_border = before - before[start]
+        return np.where(in_border, pivots + earlier_in_border, np.arange(len(row)) - start - earlier_in_border)
 
 
 @lru_cache(maxsize=16)

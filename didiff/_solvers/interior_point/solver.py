@@ -24,7 +24,7 @@ class InteriorPoint(AbstractSolver):
             float64 and 1e-5 in float32. A polished solution is usually exact to rounding. Only under the
             default can a solve end as `Status.inaccurate`.
         max_steps: the most steps, rounds of polishing included.
-        coupling: how each step solves the coupling system. By default `Dense` or `Banded`.
+        coupling: how each step solves the coupling system. By default `Dense`, `Banded` or `Sparse`.
         verbose: print a line for each step, also under `jit`.
     """
 
