@@ -25,9 +25,9 @@ class Diagonal(AbstractSystem):
 
 
 @jax.jit
-def solved(entries, factored):
+def solved(entries, factored, size=1.0):
     uncoupled = eliminate(Graph(0, 0, (), ()), (), CouplingRows(jnp.zeros(0), jnp.zeros(0)), Dense())
-    return Diagonal(uncoupled, entries, factored).solve(jnp.ones(4), False)
+    return Diagonal(uncoupled, entries, factored).solve(jnp.full(4, size), False)
 
 
 def test_what_a_singular_matrix_cannot_meet_is_left_out():
@@ -40,3 +40,10 @@ def test_what_a_singular_matrix_cannot_meet_is_left_out():
 def test_what_only_the_factors_cannot_meet_is_a_failure():
     _, ok = solved(np.array([1.0, 2, 4, 1]), np.array([1.0, 2, 4, np.inf]))
     assert not ok
+
+
+def test_a_right_hand_side_near_overflow_is_not_lost():
+    entries = np.array([1.0, 2, 4, 8])
+    u, ok = solved(entries, entries, 1.7e308)
+    assert ok
+    np.testing.assert_allclose(u, 1.7e308 / entries, rtol=1e-12)

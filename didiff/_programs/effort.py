@@ -35,6 +35,11 @@ def effort_for(work: int) -> int:
     return effort
 
 
+def repays_more(work: int, effort: int) -> bool:
+    """Whether this much work is worth a higher effort than a build has."""
+    return effort < len(REPAYS_EFFORT) and work >= REPAYS_EFFORT[effort]
+
+
 def compiler_options(effort: int) -> dict[str, Any]:
     """The highest effort is XLA's default. What `XLA_FLAGS` sets is left alone."""
     if effort == len(REPAYS_EFFORT) or jax.default_backend() != "cpu":

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.backend import get_default_device
 
 from .builds import Build, Builder
-from .effort import OVERHEAD, REPAYS_SIZE, effort_for
+from .effort import OVERHEAD, REPAYS_SIZE, effort_for, repays_more
 from .program import Batches, Derivative, Program, batch_sizes, batched
 
 
@@ -49,8 +49,8 @@ class Runner:
             self._builds |= self._builder.stored(size, known=self._builds)
         build = self._builds.get(size) or self._substitute(size) or self._built(size, effort=0)
         self._done[build.size] += _work(build, size)
-        effort = effort_for(self._done[build.size])
-        return self._built(build.size, effort) if effort > build.effort else build
+        done = self._done[build.size]
+        return self._built(build.size, effort_for(done)) if repays_more(done, build.effort) else build
 
     def _substitute(self, size: int) -> Build | None:
         """The cheapest build of another size, until padding has cost as much as one of this size."""
@@ -86,5 +86,7 @@ def _work(build: Build, size: int) -> int:
 
 
 def _on_default_device(arrays: Sequence[Any]) -> bool:
-    default = {get_default_device()}
-    return all(array.devices() == default for array in arrays if isinstance(array, jax.Array))
+    device = get_default_device()
+    if device.platform == "cpu" == jax.default_backend() and jax.device_count() == 1:  # There is nowhere else.
+        return True
+    return all(array.devices() == {device} for array in arrays if isinstance(array, jax.Array))

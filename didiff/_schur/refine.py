@@ -64,6 +64,8 @@ class AbstractSystem(eqx.Module):
     def _scaled(self, rhs: Vector, transpose: bool) -> "_Scaled":
         rows, columns = self.scales()[:: -1 if transpose else 1]
         size = self.elimination.graph.max(jnp.abs(rows * rhs))
+        # XLA divides by multiplying with the reciprocal, and takes one that is subnormal for zero.
+        size = jnp.where(size * jnp.finfo(size.dtype).tiny > 1 / 2, size / 8, size)
         return _Scaled(
             operator=lambda u: rows * self.apply(columns * u, transpose),
             approximate=lambda rhs: self.approximate(rhs / rows, transpose) / columns,
