@@ -12,13 +12,20 @@ from jaxtyping import Array, Bool
 from .._lifting.family import LiftedFamily
 from .._problem.lowering import Lowered
 from .._tolerances import Tolerances
-from .layout import Layout, Mask, Primal
+from .layout import Layout, Mask, Primal, join
 from .program import Linearisation, Program
 from .shared import joined, with_copies
 
 
 def has_lifted(problem: Lowered) -> bool:
     return any(isinstance(family, LiftedFamily) for family in problem.families)
+
+
+def is_added(problem: Lowered, layout: Layout) -> Bool[Array, " variables"]:
+    """Which variables stand for corners."""
+    counts = [family.plan.added if isinstance(family, LiftedFamily) else 0 for family in problem.families]
+    pairs = zip(layout.pieces, [*counts, 0], strict=False)  # The shared variables may be a last piece.
+    return join([jnp.broadcast_to(jnp.arange(n) >= n - added, (blocks, n)) for (blocks, n), added in pairs])
 
 
 def loosened(problem: Lowered, layout: Layout, held: Mask) -> Lowered:

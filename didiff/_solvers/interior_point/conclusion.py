@@ -13,7 +13,7 @@ from ..._convex.optimum import ConvexOptimum
 from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
-from ..._convex.tightness import has_lifted, is_subtracted, is_tight
+from ..._convex.tightness import has_lifted, is_added, is_subtracted, is_tight
 from ..._convex.verdict import is_constant
 from ..._loop import select
 from ..._problem.lowering import Lowered
@@ -70,7 +70,10 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
     radius = jnp.where(solved, 0, LAST_MOVES * jnp.nan_to_num(end.proximal.move))
     # Seen from where a failed solve has run off to, every bend is a corner.
     ran_off = (status == Status.infeasible) | end.without_objective
-    far = program.graph.max(jnp.abs(at.point.x) / presolved.scales.x) > 1 / Tolerances(radius).negligible
+    growth = jnp.abs(at.point.x) / presolved.scales.x
+    if has_lifted(presolved.problem):  # A new variable that is loose may drift anywhere.
+        growth = jnp.where(is_added(presolved.problem, program.layout), 0, growth)
+    far = program.graph.max(growth) > 1 / Tolerances(radius).negligible
     return first_status(
         (has_curved_equality(program.model, presolved.start, at.point.x), Status.not_convex),
         (ran & is_concave(at.jacobian, curvature_noise(program.model, at.gradient, end.scales)), Status.not_convex),

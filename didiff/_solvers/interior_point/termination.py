@@ -17,7 +17,7 @@ from .state import Attempt, Phase, Result, Scalar, State
 IMPROVING = 0.7  # A residual that falls by this factor shows progress.
 FAST = 0.01  # One that falls by this factor shows that the factors are good. Polishing then goes on to rounding.
 END_OF_PATH = 1e-10  # Polishing has failed if the path gets so near, and further steps may lose what it has reached.
-FALLBACK_GAP = 1e-2  # times the fallback. The error in x is about the root of the gap, and must stay well under 1%.
+FALLBACK_GAP = 1e-5  # The error in x is about the root of the gap, and at the fallback must stay well under 1%.
 GRAZING = 10  # times the rounding error: what is left on a curved face that is right
 
 
@@ -60,7 +60,7 @@ def judge(
     errors = when(asking, lambda _: verdict.errors(program, at, tol, asking), old.errors)
 
     passed = (errors.largest <= tol) & (interior | face_holds) & ~state.without_objective
-    passed &= ~old.relaxed | ((errors.gap <= FALLBACK_GAP * tol) & ~out_of_steps)
+    passed &= ~old.relaxed | ((errors.gap <= jnp.minimum(tol / 10, FALLBACK_GAP)) & ~out_of_steps)
     if program.cones.curved:
         # A wrong face that only grazes the cone misses by the square of its error in x. So while the path can still
         # point to a better one, polishing must get to rounding.
