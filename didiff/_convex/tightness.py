@@ -55,6 +55,18 @@ def is_subtracted(problem: Lowered, layout: Layout, at: Linearisation) -> Bool[A
     return layout.graph.any(jnp.stack(found))
 
 
+def misses_a_corner(problem: Lowered, program: Program, at: Linearisation, held: Mask, scale: Primal) -> Array:
+    """Whether a row is violated, or `held` without being met, by more than rounding in the user's variables explains.
+
+    A weight below the precision gives its variable a huge scale, beside which the verdict passes any branch.
+    """
+    layout, size, added = program.layout, jnp.abs(at.point.x), is_added(problem, program.layout)
+    magnitudes = at.jacobian.map(jnp.abs)
+    own, new = magnitudes.jvp(jnp.where(added, 0, size + scale)), magnitudes.jvp(jnp.where(added, size, 0))
+    miss, plain = layout.split(jnp.where(held, jnp.abs(at.c), at.c))[0], layout.split(program.cones.plain.members)[0]
+    return program.graph.any(plain & (own > 0) & (miss > Tolerances(scale).touching * (own + new)))
+
+
 def is_tight(problem: Lowered, program: Program, at: Linearisation, scale: Primal) -> Bool[Array, ""]:
     """Whether with each new variable on its corner the rows still hold, and the objective is no higher."""
     layout, x, noise = program.layout, at.point.x, Tolerances(scale).negligible

@@ -78,7 +78,7 @@ def _corner(expression: Expression, node: Node) -> Corner | None:
         entries = expression.traced(lambda a: a[None], *node.operands)
     elif name == "hypot" and all(operand.varies for operand in node.operands):
         entries = expression.traced(_stacked, *node.operands)
-    elif name == "sqrt" or (name == "pow" and node.operands[1].number == 0.5):
+    elif name == "sqrt" or _is_power(node, 0.5):
         entries = _roots(expression, node.operands[0])  # type: ignore[assignment]
     else:
         return None
@@ -127,10 +127,15 @@ def _base_of_square(node: Node) -> Node | None:
     is_square = (
         name == "square"
         or (name == "integer_pow" and node.params["y"] == 2)
-        or (name == "pow" and operands[1].number == 2 and operands[0].aval.shape == node.aval.shape)
+        or _is_power(node, 2)
         or (name == "mul" and operands[0] is operands[1])
     )
     return operands[0] if is_square else None
+
+
+def _is_power(node: Node, exponent: float) -> bool:
+    operands = node.operands
+    return node.name == "pow" and operands[1].number == exponent and operands[0].aval.shape == node.aval.shape
 
 
 def _stacked(*arrays: Array) -> Array:

@@ -8,15 +8,14 @@ from jaxtyping import Array, PyTree
 from ..._convex.assumptions import curvature_noise, has_corner, has_curved_equality, is_concave
 from ..._convex.cones import Cones
 from ..._convex.curved import Curved
-from ..._convex.layout import Dual, Mask, Primal, join
+from ..._convex.layout import Dual, Mask, join
 from ..._convex.optimum import ConvexOptimum
 from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
-from ..._convex.tightness import has_lifted, is_added, is_subtracted, is_tight
+from ..._convex.tightness import has_lifted, is_added, is_subtracted, is_tight, misses_a_corner
 from ..._convex.verdict import is_constant
 from ..._loop import select
-from ..._problem.lowering import Lowered
 from ..._solution import Stats, Status, first_status, is_ok
 from ..._tolerances import Tolerances
 from .state import State
@@ -36,7 +35,7 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
         status = _with_assumptions_checked(presolved, end, at)
         y = jnp.where(is_constant(at) & ~end.active, 0, y)
     if has_lifted(presolved.problem):
-        status = _with_corners_checked(presolved.problem, program, at, end.scales.x, status)
+        status = _with_corners_checked(presolved, program, end, at, status)
     if program.cones.curved:  # On the very boundary a frame can fail, and the multipliers would be lost with it.
         lost = program.graph.any(~jnp.isfinite(program.frames.multipliers(y)))
         returned = is_ok(status) | (status == Status.out_of_steps)
@@ -83,13 +82,16 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
 
 
 def _with_corners_checked(
-    problem: Lowered, program: Program, at: Linearisation, scale: Primal, status: Status
+    presolved: Presolved, program: Program, end: State, at: Linearisation, status: Status
 ) -> Status:
     """The status, unless a corner with the wrong sign has let its variable run off, or stay above it at a gain."""
+    problem, scale = presolved.problem, end.scales.x
     ran_off = (status == Status.unbounded) | (status == Status.numerical_failure)
     apart = is_ok(status) & ~is_tight(problem, program, at, scale)
     concave = is_subtracted(problem, program.layout, at) & (ran_off | apart)
-    return first_status((concave, Status.not_convex), otherwise=status)
+    held = end.active & end.is_polishing
+    missed = is_ok(status) & misses_a_corner(problem, program, at, held, jnp.maximum(scale, presolved.scales.x))
+    return first_status((concave, Status.not_convex), (missed, Status.numerical_failure), otherwise=status)
 
 
 def _on_the_pressed_bound(program: Program, y: Dual, active: Mask) -> tuple[Dual, Mask]:
