@@ -41,11 +41,7 @@ def with_loose_held(family: LiftedFamily, slack: Array, price: Array) -> tuple[A
 
     A new variable on which no row presses is held on its winning branch, and its other rows are moved far away.
     """
-    owners, (_, eq, ineq) = family.plan.owners, family.sizes
-    rows, number = slice(eq, eq + ineq), jnp.arange(ineq)[None]
-    blank = jnp.zeros((len(price), family.plan.added + 1), price.dtype)  # The user's rows go to the last.
-    pressure = blank.at[:, owners].add(price[:, rows])[:, owners]
-    least = (blank + jnp.inf).at[:, owners].min(slack[:, rows])[:, owners]
-    first = jnp.full(blank.shape, ineq).at[:, owners].min(jnp.where(slack[:, rows] == least, number, ineq))[:, owners]
-    far = jnp.where((owners >= 0)[None] & (pressure == 0), 1 / Tolerances(price).rigid, 0)
-    return slack.at[:, rows].add(far * (number != first)), price.at[:, rows].add(far * (number == first))
+    rows = slice(sum(family.sizes[1:]))
+    loose, wins = family.winners(slack[:, rows], price[:, rows] != 0)
+    far = 1 / Tolerances(price).rigid
+    return slack.at[:, rows].add(jnp.where(loose & ~wins, far, 0)), price.at[:, rows].add(jnp.where(wins, far, 0))

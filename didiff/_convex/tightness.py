@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 from .._lifting.family import LiftedFamily
 from .._problem.lowering import Lowered
 from .._tolerances import Tolerances
-from .layout import Layout, Mask, Primal, join
+from .layout import Dual, Layout, Mask, Primal, join
 from .program import Linearisation, Program
 from .shared import joined, with_copies
 
@@ -37,10 +37,21 @@ def loosened(problem: Lowered, layout: Layout, held: Mask) -> Lowered:
     families = list(problem.families)
     for index, rows in enumerate(layout.families(layout.split(held)[0])[0]):
         if isinstance(family := families[index], LiftedFamily):
-            holding = jnp.zeros((len(rows), family.plan.added + 1), bool)  # The user's rows go to the last.
-            holding = holding.at[:, family.plan.owners].max(rows[:, family.sizes[1] :])
-            families[index] = family.loosened(~holding[:, :-1])
+            families[index] = family.loosened(~family.any_of_own(rows))
     return replace(problem, families=tuple(families))
+
+
+def with_winners(problem: Lowered, layout: Layout, slack: Dual, active: Mask) -> Mask:
+    """A guess of the active set in which each new variable has a row: its tightest, if it had none.
+
+    The path would take a variable with a tiny weight down to its corner only long after x has settled.
+    """
+    (rows, *bounds), slacks = layout.split(active), layout.families(layout.split(slack)[0])[0]
+    local, coupling = layout.families(rows)
+    for index, family in enumerate(problem.families):
+        if isinstance(family, LiftedFamily):
+            local[index] |= family.winners(slacks[index], local[index])[1]
+    return layout.join(layout.rows(local, coupling), *bounds)
 
 
 def is_subtracted(problem: Lowered, layout: Layout, at: Linearisation) -> Bool[Array, ""]:

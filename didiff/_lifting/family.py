@@ -1,7 +1,7 @@
 """Convex blocks whose corners are lifted. The solver sees the new variables and their rows, and the user does not."""
 
 from dataclasses import fields, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +80,18 @@ class LiftedFamily(FunctionFamily):
 
         return self.each(corners, x)
 
+    def any_of_own(self, flags: Bool[Array, "N m"]) -> Bool[Array, "N added"]:
+        """For each new variable, whether any of the local rows that bound it has the flag."""
+        return self._by_owner(flags, False).max(flags)[:, :-1]
+
+    def winners(self, slack: Float[Array, "N m"], held: Bool[Array, "N m"]) -> tuple[Array, Array]:
+        """The local rows of the new variables that no `held` row bounds, and for each of these its tightest row."""
+        owners, number = self._owners, jnp.broadcast_to(jnp.arange(slack.shape[1]), slack.shape)
+        loose = (owners >= 0)[None] & ~self._by_owner(held, False).max(held)[:, owners]
+        least = slack == self._by_owner(slack, jnp.inf).min(slack)[:, owners]
+        first = self._by_owner(number, len(owners)).min(jnp.where(least, number, len(owners)))[:, owners]
+        return loose, loose & (number == first)
+
     def unravel(self, flat: Float[Array, "N size"]) -> Local:
         (n, eq, ineq), (own, _, given) = self.sizes, self.given_sizes
         x, equalities, rows, lower, upper = split(flat, [n, eq, ineq, n, n])
@@ -96,6 +108,14 @@ class LiftedFamily(FunctionFamily):
 
         x, *multipliers = widened(z)
         return jnp.concatenate([self.tightened(x), *multipliers], axis=1), jnp.concatenate(widened(known), axis=1)
+
+    @property
+    def _owners(self) -> np.ndarray:
+        return np.append(np.full(self.sizes[1], -1), self.plan.owners)
+
+    def _by_owner(self, like: Array, start: float) -> Any:
+        """Where each local row goes in an array over the new variables. The user's rows go to one further place."""
+        return jnp.full((len(like), self.plan.added + 1), start, like.dtype).at[:, self._owners]
 
     def _padded(self, x: Array, value: float) -> Array:
         return jnp.concatenate([x, jnp.full((len(x), self.plan.added), value, x.dtype)], axis=1)

@@ -44,7 +44,7 @@ def in_pairs(x):
 
 # The problem, its solution, and the weights to try. The second leaves the new variables loose.
 PROXIMAL = {
-    "soft": (lambda b, w: nearest(b, lambda x: w * jnp.sum(jnp.abs(x))), shrunk, [1.0, 0.0, 10.0]),
+    "soft": (lambda b, w: nearest(b, lambda x: w * jnp.sum(jnp.abs(x))), shrunk, [1.0, 0.0, 10.0, 1e-25]),
     "block": (lambda b, w: nearest(b, lambda x: w * in_pairs(x)), shrunk_in_pairs, [1.6, 0.0, 9.0]),
     "ball": (lambda b, w: nearest(b, ineq=lambda x: norm(x, 1) - w), in_ball, [3.0, 1e6, 0.5]),
 }
