@@ -129,7 +129,7 @@ def main() -> None:
         calls = [compiled(form, samples, features, weight)[0] for form in forms]
         results, times = [call() for call in calls], in_turns(calls, rounds)
         for form, ((loss, steps), slope), ms in zip(forms, results, times, strict=True):
-            np.testing.assert_allclose([loss, slope], [results[0][0][0], results[0][1]], rtol=1e-6)
+            np.testing.assert_allclose([loss, slope], [results[0][0][0], results[0][1]], rtol=1e-6, atol=1e-9)
             tables.row(form.__name__, f"{samples} x {features}", f"{steps}", f"{ms:.3g}", f"{times[0] / ms:.2f}")
 
     tables.header("A hinge in one block", "Samples", "Steps", "ms", "MB")

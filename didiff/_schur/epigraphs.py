@@ -4,15 +4,19 @@ These variables have no curvature, and come in small clusters. Most rows touch o
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._problem.graph import Rows
 from .._problem.packing import split
 from .batched import matvec, rmatvec
+
+FEW_ROUNDS = 8  # up to which adding slices is quicker than adding by an index
 
 
 @dataclass(frozen=True)
@@ -40,12 +44,24 @@ class Clusters:
 
     def spread(self, values: Float[Array, "N count ..."]) -> Float[Array, "N short ..."]:
         """Each cluster's values at each of its rows."""
+        if self._rounds:
+            return jnp.tile(values, (1, self._rounds, *[1] * (values.ndim - 2)))
         return values.at[:, self._index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def sums(self, terms: Float[Array, "N short ..."]) -> Float[Array, "N count ..."]:
         """The transpose of `spread`."""
+        if self._rounds:
+            first, *others = jnp.split(terms, self._rounds, axis=1)
+            return sum(others, first)
         zeros = jnp.zeros((len(terms), self.count, *terms.shape[2:]), terms.dtype)
         return zeros.at[:, self._index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    @cached_property
+    def _rounds(self) -> int:
+        """How often the rows go through all clusters in turn, as those of one corner do; or else zero."""
+        rounds = len(self.of_row.array) // self.count
+        in_turn = np.array_equal(self.of_row.array, np.tile(np.arange(self.count), rounds))
+        return rounds if in_turn and rounds <= FEW_ROUNDS else 0
 
     @property
     def _index(self) -> Array:
