@@ -62,19 +62,25 @@ def _best(layouts: list[BlockLayout]) -> BlockLayout:
 def _laid_out(choices: list[tuple[Pattern, Candidate]], earlier: list[BlockLayout]) -> list[BlockLayout]:
     """The earlier layouts, and those of the choices whose blocks and rows alone do not take longer than the best."""
     parts = [(pattern, partition(pattern, candidate)) for pattern, candidate in choices]
-    costs = [BlockCost(pattern.sorts, blocks.shared, blocks.incidence.shape[0]) for pattern, blocks in parts]
-    times = [cost(blocks.shapes).time for cost, (_, blocks) in zip(costs, parts, strict=True)]
-    least = [own.sum() + PER_UNKNOWN * cost.coupling_rows for own, cost in zip(times, costs, strict=True)]
+    least = [
+        _block_cost(pattern, blocks)(blocks.shapes).time.sum() + PER_UNKNOWN * blocks.incidence.shape[0]
+        for pattern, blocks in parts
+    ]
     found, to_beat = {}, min((float(layout.cost.time) for layout in earlier if layout.fits), default=np.inf)
     for index in np.argsort(least, kind="stable"):
         if least[index] < to_beat:
-            found[index] = layout = _layout(*parts[index], costs[index], times[index])
+            found[index] = layout = _layout(*parts[index])
             to_beat = min(to_beat, float(layout.cost.time)) if layout.fits else to_beat
     return [*earlier, *(found[index] for index in sorted(found))]
 
 
-def _layout(pattern: Pattern, blocks: Partition, cost: BlockCost, times: np.ndarray) -> BlockLayout:
-    family, shapes = _families(blocks.shapes, times, cost)
+def _block_cost(pattern: Pattern, blocks: Partition) -> BlockCost:
+    return BlockCost(pattern.sorts, blocks.shared, blocks.incidence.shape[0])
+
+
+def _layout(pattern: Pattern, blocks: Partition) -> BlockLayout:
+    cost = _block_cost(pattern, blocks)
+    family, shapes = _families(blocks.shapes, cost(blocks.shapes).time, cost)
     counts = np.bincount(family)
     each, coupling = cost(shapes), coupling_of(blocks.incidence, blocks.shared)
     total = Estimate(

@@ -50,7 +50,7 @@ def test_so_has_every_other_candidate(name, monkeypatch):
         if parameters is None:
             pattern = _search.Pattern(program)
             partitions = (_search.partition(pattern, candidate) for candidate in _search.candidates(pattern))
-            waiting.extend(_search._layout(pattern, blocks, np.inf) for blocks in partitions)
+            waiting.extend(_search._layout(pattern, blocks) for blocks in partitions)
             assert len(waiting) > 1
         return waiting.pop()
 

@@ -98,7 +98,7 @@ class Tree:
         first, last = np.full(rows, 2**self.depth), np.zeros(rows, int)
         np.minimum.at(first, row, np.maximum(front, 0))
         np.maximum.at(last, row, np.where(front < 0, 2**self.depth - 1, front))
-        self.level = np.searchsorted(self.halvings, np.frexp(first ^ last)[1])
+        self.level: np.ndarray = np.searchsorted(self.halvings, np.asarray(np.frexp(first ^ last)[1]))
 
         # Each level's members, as sorted keys front * rows + row.
         self.members, keys = [], np.unique(front[front >= 0] * rows + row[front >= 0])

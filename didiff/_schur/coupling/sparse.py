@@ -50,7 +50,7 @@ class Sparse(AbstractCoupling):
         graph, shapes = system.graph, tree_of(system.graph).shapes
         what = f"{graph.size} coupling rows in fronts of up to {shapes.largest}"
         check_size("Sparse", what, shapes.entries * system.diagonal.dtype.itemsize, self.max_bytes, "`Krylov()`")
-        levels, factors = dissect(graph).levels, []
+        levels, factors = dissect(graph).levels, list[_Fronts]()
         rest = _assembled(system, at_root=False)
         for level in levels:
             fronts = _merged(rest, level) if factors else rest
@@ -62,12 +62,12 @@ class Sparse(AbstractCoupling):
 
     def solve(self, state: _SparseFactors, rhs: Array, transpose: bool) -> Array:
         levels = dissect(state.graph).levels
-        halves, rest = [], rhs
+        halves, rest = list[Array](), rhs
         for level, fronts in zip(levels, state.levels, strict=True):
             own = jnp.pad(_taken(rhs, level.pivots), ((0, 0), (0, level.border)))
             if halves:
                 own += _picked(rest, level.in_child.reshape(len(rest), -1)).reshape(level.in_child.shape).sum(1)
-            half, rest = _forward(fronts, *jnp.split(own, [level.pivots.shape[1]], axis=1), transpose)
+            half, rest = _forward(fronts, own[:, : -level.border], own[:, -level.border :], transpose)
             halves.append(half)
 
         solved, parents = [], jnp.zeros_like(rest)
@@ -91,8 +91,8 @@ def _assembled(system: CouplingSystem, at_root: bool) -> Float[Array, "fronts si
         if counts.any():
             place = np.full(rows.shape, NOWHERE)
             place[counts] = places[np.broadcast_to(block, rows.shape)[counts], rows[counts]] - 1
-            front, place = (graph.local_table(family, table) for table in (np.maximum(leaf[block], 0), place))
-            fronts = fronts.at[front[:, :, None], place[:, :, None], place[:, None, :]].add(terms, mode="drop")
+            front, at = (graph.local_table(family, table) for table in (np.maximum(leaf[block], 0), place))
+            fronts = fronts.at[front[:, :, None], at[:, :, None], at[:, None, :]].add(terms, mode="drop")
     return graph.sum(fronts)
 
 
