@@ -8,6 +8,7 @@ import pytest
 from benchmarks import cvxpy_models
 from benchmarks.cvxpy_reference import clarabel
 from didiff.cvxpy import CvxpyLayer, _layer, _search
+from didiff.cvxpy._absolute import with_own_arguments
 from didiff.cvxpy._canonical import read_program
 from didiff.cvxpy._certificate import least_violation
 from didiff.cvxpy._stuffing import reduce
@@ -57,6 +58,23 @@ def test_so_has_every_other_candidate(name, monkeypatch):
     monkeypatch.setattr(_layer, "find_layout", next_layout)
     while parameters is None or waiting:
         parameters = check(model, expected, parameters)
+
+
+@pytest.mark.parametrize("form", [lambda program: program, with_own_arguments])
+def test_so_have_patches_and_absolute_values_with_their_own_arguments(form, monkeypatch):
+    x, noisy = cp.Variable((6, 6)), cp.Parameter((6, 6))
+    jumps = [cp.abs(cp.diff(x, axis=0)) <= 0.5, cp.sum(x) == 1]
+    variation = cp.tv(x) + cp.sum(cp.abs(cp.diff(x, axis=1)))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - noisy) + variation / 5), jumps)
+    outputs = [x, *(row.dual_variables[0] for row in jumps)]
+    model = cvxpy_models.Model(problem, outputs, {noisy: np.random.default_rng(0).normal(size=(6, 6))})
+
+    def in_patches(program):
+        pattern = _search.Pattern(form(program))
+        return _search._layout(pattern, _search.partition(pattern, list(_search.patches(pattern))[1]))
+
+    monkeypatch.setattr(_layer, "find_layout", in_patches)
+    check(model, clarabel(model))
 
 
 def test_a_perspective_and_a_squared_parameter_whose_value_changes():
