@@ -114,6 +114,28 @@ def test_a_corner_that_cannot_be_lifted_is_named_with_what_to_write():
 
 
 @pytest.mark.slow
+def test_a_weight_that_is_lost_to_rounding_gets_no_wrong_gradient():
+    def loss(weights, unit):
+        def cost(x):
+            return jnp.sum((x / unit - TARGET) ** 2 / 2 + weights * abs(x / unit))
+
+        solution = dd.solve(dd.Problem(dd.ConvexBlocks(cost, jnp.zeros(6))), throw=False)
+        return PROBE @ solution.x[0] / unit, solution.stats.certified
+
+    weights, units = np.meshgrid(10.0 ** np.arange(-20, -4), [1e-4, 1, 1e4])
+    with jax.enable_x64(False):
+        slopes = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
+        found, certified = jax.device_get(slopes(np.outer(weights, np.ones(6)), units.ravel()))
+    assert certified[weights.ravel() > 1e-7].all()
+    close(found[certified] + PROBE * np.sign(TARGET), 0, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_squared_norm_needs_no_slope_at_zero():
+    close(dd.solve(dd.Problem(dd.ConvexBlocks(lambda x: norm(x) ** 2 - TARGET @ x, jnp.zeros(6)))).x[0], TARGET / 2)
+
+
+@pytest.mark.slow
 def test_a_negative_weight_beside_a_smooth_term_is_not_convex():
     problem = nearest(TARGET, lambda x: jnp.sum(jnp.exp(x) - jnp.abs(x)))
     assert dd.solve(problem, throw=False).status == dd.Status.not_convex

@@ -84,13 +84,13 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
 def _with_corners_checked(
     presolved: Presolved, program: Program, end: State, at: Linearisation, status: Status
 ) -> Status:
-    """The status, unless a corner with the wrong sign has let its variable run off, or stay above it at a gain."""
+    """The status, unless a new variable has run off or gained by leaving its corner, or else has missed it."""
     problem, scale = presolved.problem, end.scales.x
     ran_off = (status == Status.unbounded) | (status == Status.numerical_failure)
     apart = is_ok(status) & ~is_tight(problem, program, at, scale)
     concave = is_subtracted(problem, program.layout, at) & (ran_off | apart)
-    held = end.active & end.is_polishing
-    missed = is_ok(status) & misses_a_corner(problem, program, at, held, jnp.maximum(scale, presolved.scales.x))
+    missed = misses_a_corner(problem, program, at, end.active, jnp.maximum(scale, presolved.scales.x))
+    missed &= is_ok(status) & end.is_polishing  # Any other point is only as exact as the user's tolerance.
     return first_status((concave, Status.not_convex), (missed, Status.numerical_failure), otherwise=status)
 
 
