@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 from .._lifting.family import LiftedFamily
 from .._problem.lowering import Lowered
 from .._tolerances import Tolerances
-from .layout import Dual, Layout, Mask, Primal, join
+from .layout import Layout, Mask, Primal, join
 from .program import Linearisation, Program
 from .shared import joined, with_copies
 
@@ -39,19 +39,6 @@ def loosened(problem: Lowered, layout: Layout, held: Mask) -> Lowered:
         if isinstance(family := families[index], LiftedFamily):
             families[index] = family.loosened(~family.any_of_own(rows))
     return replace(problem, families=tuple(families))
-
-
-def with_winners(problem: Lowered, layout: Layout, slack: Dual, active: Mask) -> Mask:
-    """A guess of the active set in which each new variable has a row: its tightest, if it had none.
-
-    The path would take a variable with a tiny weight down to its corner only long after x has settled.
-    """
-    (rows, *bounds), slacks = layout.split(active), layout.families(layout.split(slack)[0])[0]
-    local, coupling = layout.families(rows)
-    for index, family in enumerate(problem.families):
-        if isinstance(family, LiftedFamily):
-            local[index] |= family.winners(slacks[index], local[index])[1]
-    return layout.join(layout.rows(local, coupling), *bounds)
 
 
 def is_subtracted(problem: Lowered, layout: Layout, at: Linearisation) -> Bool[Array, ""]:

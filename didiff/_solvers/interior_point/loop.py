@@ -4,11 +4,9 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from ..._convex.layout import Mask
 from ..._convex.optimum import ConvexOptimum
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation
-from ..._convex.tightness import has_lifted, with_winners
 from ..._loop import anywhere, in_place, select, while_loop
 from ..._schur.coupling.base import AbstractCoupling
 from .conclusion import conclude
@@ -55,7 +53,7 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
         polished = polish(presolved, state, at, direction)
         if settings.objective is not None:
             log(program.graph, state, settings.objective(at.point.x), measures, step.length, old.is_running)
-        return _with_corners_held(presolved, state, choose(program, state, measures, step, polished, result, cold))
+        return choose(program, state, measures, step, polished, result, cold)
 
     first = cold if warm is None else warm_state(presolved.program, cold, warm)
     first = with_blank_factors(presolved, first, constants)
@@ -63,18 +61,6 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
     inputs = presolved.scales.f + first.point.x[0] + settings.tol + presolved.program.smoothing
     end = while_loop(lambda state: anywhere(state.is_running), iteration, first, batched_like=inputs)
     return conclude(presolved, end, constants)
-
-
-def _with_corners_held(presolved: Presolved, old: State, new: State) -> State:
-    """When polishing begins, with every lifted variable on a row."""
-    if not has_lifted(presolved.problem):
-        return new
-
-    def held(active: Mask) -> Mask:
-        program = presolved.program
-        return with_winners(presolved.problem, program.layout, new.iterate.s, active) & program.cones.members
-
-    return new._replace(active=in_place(new.is_running & new.is_polishing & ~old.is_polishing, held, new.active))
 
 
 def _fitted_to(at: Linearisation, presolved: Presolved, state: State) -> State:
