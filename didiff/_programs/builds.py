@@ -79,7 +79,7 @@ class Builder:
 
         name = self._name
         if name is None and self._folder is not None and not calls_back:
-            name = key.of_text(text, self._program)
+            name = key.of_text(text, traced.jaxpr, self._program)
             if name is not None and (build := self._best_stored(name, size, effort)):
                 return build
         executable = lowered.compile(efforts.compiler_options(effort))

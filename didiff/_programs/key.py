@@ -17,6 +17,7 @@ import os
 import platform
 import sys
 import types
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +27,12 @@ import jaxlib
 import numpy as np
 import scipy
 from jax.extend.backend import get_default_device
-from jax.extend.core import Primitive, primitives
+from jax.extend.core import Literal, Primitive, primitives
 from jax.sharding import AbstractMesh, Mesh, NamedSharding
 from jax.tree_util import PyTreeDef
 
 from .._problem.traced import TracedProgram
+from .._problem.walker import is_jaxpr
 from .program import Batches, Call, Program
 
 _PACKAGE = Path(__file__).parent.parent
@@ -56,9 +58,22 @@ def of_description(program: Program, batches: Batches, inner: tuple[int, ...]) -
         return None
 
 
-def of_text(text: str, program: Program) -> str | None:
-    """The text must list the unused inputs too. It does not show which types are weak."""
-    return _name([text, repr(program.inputs), repr(program.outputs)])
+def of_text(text: str, jaxpr: Any, program: Program) -> str | None:
+    """The text must list the unused inputs too. It shows no weak types, nor with JAX 0.12 the values of constants."""
+    constants = [_described(np.asarray(array)) for array in _constants(jaxpr)]
+    return _name([text, constants, repr(program.inputs), repr(program.outputs)])
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The arrays of numbers in an open or closed jaxpr, and in all those inside it."""
+    opened = getattr(jaxpr, "jaxpr", jaxpr)
+    operands = [*opened.outvars, *(var for equation in opened.eqns for var in equation.invars)]
+    for array in [*getattr(jaxpr, "consts", ()), *(var.val for var in operands if isinstance(var, Literal))]:
+        is_key = jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
+        yield jax.random.key_data(array) if is_key else array
+    for value in (value for equation in opened.eqns for value in equation.params.values()):
+        for inner in filter(is_jaxpr, value if isinstance(value, tuple) else [value]):
+            yield from _constants(inner)
 
 
 def _name(program: Any) -> str | None:

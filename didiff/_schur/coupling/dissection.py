@@ -146,7 +146,7 @@ class Tree:
         """Of each member in its front."""
         front, row = np.divmod(self.members[level], self.incidence.shape[1])
         in_border, start = self.level[row] > level, np.searchsorted(front, front)
-        before = np.cumsum(in_border) - in_border
+        before: np.ndarray = np.cumsum(in_border) - in_border
         earlier_in_border = before - before[start]
         return np.where(in_border, pivots + earlier_in_border, np.arange(len(row)) - start - earlier_in_border)
 
