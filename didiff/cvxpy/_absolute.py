@@ -6,11 +6,12 @@ equality is all that couples.
 """
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ._census import Census
-from ._entries import selection
+from ._entries import in_pairs
 from ._program import ConeProgram, Kind
+
+SUM_AND_DIFFERENCE = np.array([[1, 1], [1, -1]])
 
 
 def with_own_arguments(program: ConeProgram) -> ConeProgram | None:
@@ -23,18 +24,11 @@ def with_own_arguments(program: ConeProgram) -> ConeProgram | None:
 
     def halved(pairs: np.ndarray) -> ConeProgram:
         """With half the sum and half the difference of each pair's rows."""
-        return program.mixed(_sums_and_differences(pairs, program.height, 0.5), np.arange(program.height))
+        return program.mixed(in_pairs(pairs, program.height, SUM_AND_DIFFERENCE / 2), np.arange(program.height))
 
     census = Census(halved(pairs))
     pairs = pairs[census.is_bare(pairs[:, 0]) & (census.length[pairs[:, 1]] > 1)]
     if not len(pairs):
         return None
     tied = halved(pairs).lifted(np.sort(pairs[:, 1]))
-    return tied.mixed(_sums_and_differences(pairs, tied.height, 1), np.arange(tied.height))
-
-
-def _sums_and_differences(pairs: np.ndarray, height: int, factor: float) -> csr_array:
-    """Takes each pair of rows (a, b) to `factor` times (a + b, a - b), and leaves all other rows alone."""
-    (first, second), own, partner = pairs.T, np.ones(height), np.full(height, -1)
-    own[first], own[second], partner[first], partner[second] = factor, -factor, second, first
-    return csr_array(selection(np.arange(height), height, own) + selection(partner, height, factor))
+    return tied.mixed(in_pairs(pairs, tied.height, SUM_AND_DIFFERENCE), np.arange(tied.height))

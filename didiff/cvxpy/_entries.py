@@ -87,3 +87,10 @@ def selection(indices: np.ndarray, size: int, scale: ArrayLike = 1.0) -> csr_arr
     rows = np.flatnonzero(indices >= 0)
     values = np.broadcast_to(np.asarray(scale, float), indices.shape)[rows]
     return csr_array((values, (rows, indices[rows])), shape=(len(indices), size))
+
+
+def in_pairs(pairs: np.ndarray, size: int, matrix: np.ndarray) -> csr_array:
+    """The matrix that multiplies each of these pairs of entries by a 2 x 2 one, and leaves all others alone."""
+    own, across, partner = np.ones(size), np.zeros(size), np.full(size, -1)
+    own[pairs], across[pairs], partner[pairs] = np.diag(matrix), np.diag(np.fliplr(matrix)), pairs[:, ::-1]
+    return csr_array(selection(np.arange(size), size, own) + selection(partner, size, across))

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from ._entries import OFFSET, ONE, Entries, marked, selection
+from ._entries import OFFSET, ONE, Entries, in_pairs, marked
 from ._program import ConeProgram, Kind
 
 
@@ -39,7 +39,4 @@ def restore_products(program: ConeProgram) -> ConeProgram:
 
 def _turn(heads: np.ndarray, height: int) -> csr_array:
     """Takes the first two rows (t, w) of these cones to ((t + w) / 2, t - w), and leaves all other rows alone."""
-    own, across, partner = np.ones(height), np.ones(height), np.full(height, -1)
-    own[heads], across[heads], partner[heads] = 0.5, 0.5, heads + 1
-    own[heads + 1], partner[heads + 1] = -1, heads
-    return csr_array(selection(np.arange(height), height, own) + selection(partner, height, across))
+    return in_pairs(np.column_stack([heads, heads + 1]), height, np.array([[0.5, 0.5], [1, -1]]))
