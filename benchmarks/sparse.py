@@ -115,9 +115,9 @@ def measure(name: str, side: int, only_build: bool) -> None:
     ((here, (x, status, steps)), gradient), first = timed(parameter.value)
     ((there, _), _), seconds = timed(parameter.value + step * move)
     slope = np.sum(gradient * move)
-    problem.solve(cp.CLARABEL)
+    problem.solve(cp.CLARABEL, ignore_dpp=True)  # With its parameter, CVXPY would make a dense matrix of these sizes.
     clarabel = problem.solver_stats.solve_time
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
+    problem.solve(cp.CLARABEL, ignore_dpp=True, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
     errors = np.abs(x - variable.value).max(), abs((there - here) / step - slope) / max(abs(slope), 1)
     times = (f"{one:.3g}" for one in (built, first, seconds, clarabel, clarabel / seconds))
     tables.row(name, status.name, f"{steps}", *(f"{error:.0e}" for error in errors), *times)

@@ -7,8 +7,9 @@ import pytest
 from scipy import sparse
 
 import didiff as dd
-from benchmarks import conic_reference, conic_soak, workloads
+from benchmarks import conic_problems, conic_reference, conic_soak, workloads
 from benchmarks.conic_form import Cone, Conic, Rows
+from benchmarks.soak_report import LIMITS
 from tests import features
 from tests.trio import close
 
@@ -53,7 +54,7 @@ def test_a_slice_of_the_soak(shape, dtype):
     ("dtype", "seeds"),
     [
         pytest.param("float32", [1300, 3290, 4290, 4680], id="multipliers that converge slowly"),
-        pytest.param("float32", [1208, 1608], id="the tip of a cone whose rays have very different lengths"),
+        pytest.param("float32", [1608], id="the tip of a cone whose rays have very different lengths"),
         pytest.param("float32", [880, 920, 20, 1030], id="certificates from an iterate that has run far"),
         pytest.param("float32", [1041, 1171], id="a semidefinite slack that is a huge multiple of the identity"),
         pytest.param("float64", [622, 882], id="certificates beside a smooth objective"),
@@ -63,6 +64,24 @@ def test_hard_seeds_of_the_soak(dtype, seeds):
     for outcome in conic_soak.run(seeds, dtype):
         assert outcome.status == {"solvable": "solved"}.get(outcome.instance.kind, outcome.instance.kind), str(outcome)
         assert outcome.finite and not outcome.wrong, str(outcome)
+
+
+@pytest.mark.slow
+def test_multipliers_that_the_last_digit_of_the_data_moves_are_off_by_no_more():
+    """Another such tip. Half of float32's last digit moves its exact multipliers by ten times the soak's limit."""
+    instance, rng = conic_problems.instance(1208), np.random.default_rng(0)
+
+    def rounded(leaf):
+        return (leaf * (1 + 2.0**-25 * rng.standard_normal(leaf.shape))).astype("float32")
+
+    def outcome(program, dtype):
+        result = conic_soak.solve(instance._replace(program=program), dtype)
+        return conic_soak.judge(instance, result, LIMITS["float32"])
+
+    moved = [outcome(jax.tree.map(rounded, instance.program), "float64").wrong.get("multipliers", 0) for _ in range(12)]
+    found = outcome(instance.program, "float32")
+    assert found.status == "solved" and found.finite and set(found.wrong) <= {"multipliers"}, str(found)
+    assert found.wrong.get("multipliers", 0) <= max(moved) / 2
 
 
 @pytest.mark.slow
