@@ -29,6 +29,9 @@ RETRY, PATIENCE = 10, 30  # Without progress, polishing is tried every so many s
 WARM_STEPS = 15  # the most that a warm start gets under smoothing
 ROUNDS = 5  # of polishing that may go by without progress
 FEW, CHURN = 20, 0.2  # A guess is given up if, beyond a few, this share of the inequalities would have to change.
+# A step along the path settles most of the constraints that are still in doubt. So while many are, a round of polishing
+# must leave at most this share of them.
+MANY, SETTLING = 100, 0.7
 
 
 def first_target(program: Program, tol: Array) -> Scalar:
@@ -108,6 +111,7 @@ def _after_round(old: Attempt, polished: Round, residual: Scalar) -> tuple[Attem
     changes, same_face = polished.changes, polished.changes == 0
     progressed = same_face | (changes < old.fewest) | (residual < old.best / 2)
     hopeless = changes > FEW + jnp.minimum(2 * old.fewest, CHURN * polished.inequalities)
+    hopeless |= (changes > MANY) & (changes > SETTLING * old.fewest)
     attempt = old._replace(
         same_face=same_face,
         best=jnp.fmin(old.best, residual),
