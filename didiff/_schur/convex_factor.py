@@ -177,7 +177,11 @@ def should_fold(variables: int, inequalities: int, conic: bool) -> bool:
 
 def fold(derivatives: Derivatives, G: Float[Array, "#N ineq n"], weights: Float[Array, "N ineq"]) -> Derivatives:
     """The derivatives with these further rows moved into the Hessian."""
-    penalty, hessian = _weighted(G.mT, weights, G.mT), derivatives.hessian
+    hessian = derivatives.hessian
+    if len(weights) == 1:  # XLA would transpose both factors, and multiply by the weights inside a slow product.
+        penalty = einsum("ki,kj->ij", lax.optimization_barrier(G[0] * weights[0, :, None]), G[0])[None]
+    else:
+        penalty = _weighted(G.mT, weights, G.mT)
     # A shift keeps the sum definite in spite of its rounding. Raising pivots after the fact would amplify that.
     penalty = add_diagonal(penalty, Tolerances(G).pivot_noise * diagonal(penalty))
     hessian = add_diagonal(penalty, hessian) if hessian.ndim == 2 else penalty + hessian
