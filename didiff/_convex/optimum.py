@@ -20,7 +20,7 @@ from .pairs import Pair
 from .pinned import with_bounds_shifted
 from .program import Program
 from .scaling import Scales
-from .tightness import has_lifted, loosened
+from .tightness import Lifting
 
 
 class ConvexOptimum(AbstractOptimum):
@@ -96,8 +96,8 @@ class ConvexOptimum(AbstractOptimum):
         return [slice(ends[-1] - layout.graph.size + layout.graph.own, ends[-1]), *shared]
 
     def _model(self, problem: Lowered) -> ConvexModel:
-        if has_lifted(problem):
-            problem = loosened(problem, self.program.layout, self.program.frames.active(self.active))
+        if lifting := Lifting.of(problem, self.program.layout):
+            problem = lifting.loosened(self.program.frames.active(self.active))
         return ConvexModel.of(problem)
 
     def _halves(self, u: Vector) -> Point:

@@ -18,6 +18,7 @@ from .model import ConvexModel, Point
 from .program import Program
 from .scaling import Equilibration, Objective, Scales, fitted_to_data
 from .start import gentle_start
+from .tightness import Lifting
 
 FIRST_REACH = 10  # times 1 + |x|: how far the first step may go along a linear tail
 
@@ -43,6 +44,10 @@ class Presolved(eqx.Module):
     proximal: Primal | None
     constants: Constants
     fault: Status
+
+    @property
+    def lifting(self) -> Lifting | None:
+        return Lifting.of(self.problem, self.program.layout)
 
 
 def presolve(problem: Lowered) -> Presolved:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from .._problem.arrangement import Run
 from .._problem.families import AbstractFamily, FunctionFamily
@@ -80,9 +80,13 @@ class LiftedFamily(FunctionFamily):
 
         return self.each(corners, x)
 
-    def any_of_own(self, flags: Bool[Array, "N m"]) -> Bool[Array, "N added"]:
-        """For each new variable, whether any of the local rows that bound it has the flag."""
-        return self._by_owner(flags, False).max(flags)[:, :-1]
+    def largest_of_own(self, values: Shaped[Array, "N m"]) -> Shaped[Array, "N added"]:
+        """For each new variable the largest value in the local rows that bound it, and at least zero."""
+        return self._by_owner(values, 0).max(values)[:, :-1]
+
+    def in_own_rows(self, values: Shaped[Array, "N added"]) -> Shaped[Array, "N m"]:
+        """Each new variable's value in the local rows that bound it, and zero in the user's."""
+        return jnp.pad(values, ((0, 0), (0, 1)))[:, self._owners]
 
     def winners(self, slack: Float[Array, "N m"], held: Bool[Array, "N m"]) -> tuple[Array, Array]:
         """The local rows of the new variables that no `held` row bounds, and for each of these its tightest row."""

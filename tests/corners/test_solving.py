@@ -113,21 +113,44 @@ def test_a_corner_that_cannot_be_lifted_is_named_with_what_to_write():
         dd.solve(nearest(TARGET, lambda x: jnp.sum(jnp.where(x > 0, x, -x))))
 
 
-@pytest.mark.slow
-def test_a_weight_that_is_lost_to_rounding_gets_no_wrong_gradient():
-    def loss(weights, unit):
+def slopes_in_float32(penalty, target, weights, units):
+    """For each row of weights and its unit, the gradients of PROBE . x in the weights and the target, and x."""
+
+    def loss(weights, target, unit):
         def cost(x):
-            return jnp.sum((x / unit - TARGET) ** 2 / 2 + weights * abs(x / unit))
+            return jnp.sum((x / unit - target) ** 2) / 2 + penalty(weights, x / unit)
 
-        solution = dd.solve(dd.Problem(dd.ConvexBlocks(cost, jnp.zeros(6))), throw=False)
-        return PROBE @ solution.x[0] / unit, solution.stats.certified
+        x = dd.solve(dd.Problem(dd.ConvexBlocks(cost, jnp.zeros(6)))).x[0] / unit
+        return PROBE.astype("f") @ x, x
 
-    weights, units = np.meshgrid(10.0 ** np.arange(-20, -4), [1e-4, 1, 1e4])
     with jax.enable_x64(False):
-        slopes = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
-        found, certified = jax.device_get(slopes(np.outer(weights, np.ones(6)), units.ravel()))
-    assert certified[weights.ravel() > 1e-7].all()
-    close(found[certified] + PROBE * np.sign(TARGET), 0, 1e-4)
+        slopes = jax.jit(jax.vmap(jax.grad(loss, (0, 1), has_aux=True), (0, None, 0)))
+        return jax.device_get(slopes(weights, target, units))
+
+
+PENALTIES = {
+    "plain": lambda w, x: w @ abs(x),
+    "nested": lambda w, x: w @ jnp.maximum(abs(x) - 1, 0) + w[0] * norm(x, jnp.inf),
+    "norms": lambda w, x: w[:3] @ norm(x.reshape(3, 2), axis=1),
+    "curved": lambda w, x: w @ jnp.maximum(jnp.exp(x), 2),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PENALTIES)
+def test_a_weight_that_is_lost_to_rounding_is_as_good_as_zero(name):
+    weights, units = (part.ravel() for part in np.meshgrid(10.0 ** np.arange(-20, -5), [1e-4, 1, 1e4]))
+    (in_weights, in_target), x = slopes_in_float32(PENALTIES[name], TARGET, np.outer(weights, np.ones(6)), units)
+    expected = jax.grad(lambda w: -PROBE @ jax.grad(PENALTIES[name], 1)(w, TARGET))(np.zeros(6))
+    close((x - TARGET, in_target - PROBE, in_weights - np.asarray(expected)), (0, 0, 0), 2e-3)
+
+
+@pytest.mark.slow
+def test_a_huge_weight_hides_no_other_corner():
+    weights, target = np.array([1e-9, 0, 1e6, 1, 1e-4, 1]), np.append(TARGET[:5], 0)
+    units = np.array([1e-4, 1, 1e4])
+    (_, in_target), x = slopes_in_float32(PENALTIES["plain"], target, np.tile(weights, (3, 1)), units)
+    close((x - np.asarray(shrunk(target, weights)), in_target - PROBE * (abs(target) > weights)), (0, 0), 2e-3)
 
 
 @pytest.mark.slow

@@ -13,12 +13,13 @@ from ..._convex.optimum import ConvexOptimum
 from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
-from ..._convex.tightness import has_lifted, is_added, is_subtracted, is_tight, misses_a_corner
+from ..._convex.tightness import Lifting
 from ..._convex.verdict import is_constant
 from ..._loop import select
 from ..._solution import Stats, Status, first_status, is_ok
 from ..._tolerances import Tolerances
 from .state import State
+from .termination import loose_variables
 
 LAST_MOVES = 4  # a solve that fails at a corner ends within so many times its last move of it
 
@@ -34,8 +35,11 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
     if not program.is_quadratic:
         status = _with_assumptions_checked(presolved, end, at)
         y = jnp.where(is_constant(at) & ~end.active, 0, y)
-    if has_lifted(presolved.problem):
-        status = _with_corners_checked(presolved, program, end, at, status)
+    if lifting := presolved.lifting:
+        status = _with_corners_checked(lifting, program, end, at, status)
+        released = certified & lifting.rows_of(loose_variables(program, end, at, lifting))  # as the verdict had it
+        y, end = jnp.where(released, 0, y), end._replace(active=end.active & ~released)
+        program = replace(program, cones=program.cones.without(released & program.cones.in_curved))
     if program.cones.curved:  # On the very boundary a frame can fail, and the multipliers would be lost with it.
         lost = program.graph.any(~jnp.isfinite(program.frames.multipliers(y)))
         returned = is_ok(status) | (status == Status.out_of_steps)
@@ -70,8 +74,8 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
     # Seen from where a failed solve has run off to, every bend is a corner.
     ran_off = (status == Status.infeasible) | end.without_objective
     growth = jnp.abs(at.point.x) / presolved.scales.x
-    if has_lifted(presolved.problem):  # A new variable that is loose may drift anywhere.
-        growth = jnp.where(is_added(presolved.problem, program.layout), 0, growth)
+    if lifting := presolved.lifting:  # A new variable that is loose may drift anywhere.
+        growth = jnp.where(lifting.added, 0, growth)
     far = program.graph.max(growth) > 1 / Tolerances(radius).negligible
     return first_status(
         (has_curved_equality(program.model, presolved.start, at.point.x), Status.not_convex),
@@ -81,17 +85,11 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
     )
 
 
-def _with_corners_checked(
-    presolved: Presolved, program: Program, end: State, at: Linearisation, status: Status
-) -> Status:
-    """The status, unless a new variable has run off or gained by leaving its corner, or else has missed it."""
-    problem, scale = presolved.problem, end.scales.x
+def _with_corners_checked(lifting: Lifting, program: Program, end: State, at: Linearisation, status: Status) -> Status:
+    """The status, unless a new variable has run off, or has gained by leaving its corner."""
     ran_off = (status == Status.unbounded) | (status == Status.numerical_failure)
-    apart = is_ok(status) & ~is_tight(problem, program, at, scale)
-    concave = is_subtracted(problem, program.layout, at) & (ran_off | apart)
-    missed = misses_a_corner(problem, program, at, end.active, jnp.maximum(scale, presolved.scales.x))
-    missed &= is_ok(status) & end.is_polishing  # Any other point is only as exact as the user's tolerance.
-    return first_status((concave, Status.not_convex), (missed, Status.numerical_failure), otherwise=status)
+    apart = is_ok(status) & ~lifting.is_tight(program, at, end.scales.x)
+    return first_status((lifting.is_subtracted(at) & (ran_off | apart), Status.not_convex), otherwise=status)
 
 
 def _on_the_pressed_bound(program: Program, y: Dual, active: Mask) -> tuple[Dual, Mask]:

@@ -40,7 +40,7 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
         inexact = is_inexact(program, state, measures)
 
         # Is that a solution?
-        result, attempt = judge(program, state, at, measures, settings)
+        result, attempt = judge(program, state, at, measures, settings, presolved.lifting)
         state = state._replace(result=result, attempt=attempt)
 
         # Where to go, and does that show that there is none?

@@ -1,6 +1,7 @@
 """When to ask for the verdict on a point, and what follows from it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from ..._convex import verdict
 from ..._convex.layout import Primal
 from ..._convex.program import Linearisation, Program
+from ..._convex.tightness import Flags, Lifting
 from ..._loop import select, when
 from ..._solution import Status, first_status
 from ..._tolerances import Tolerances
@@ -36,7 +38,7 @@ class Settings(NamedTuple):
 
 
 def judge(
-    program: Program, state: State, at: Linearisation, measures: Measures, settings: Settings
+    program: Program, state: State, at: Linearisation, measures: Measures, settings: Settings, lifting: Lifting | None
 ) -> tuple[Result, Attempt]:
     """Ask for the verdict where the point may be a solution, or where there will be no better one."""
     attempt, old, small = state.attempt, state.result, Tolerances(settings.tol)
@@ -56,10 +58,15 @@ def judge(
     at_the_end = interior & (measures.distance <= END_OF_PATH)
     out_of_steps, stalled = state.steps >= settings.max_steps, state.phase == Phase.LAST
     last = out_of_steps | stalled
-    asking = state.is_running & (settled | smoothed | at_the_end | last | state.without_objective)
-    errors = when(asking, lambda _: verdict.errors(program, at, tol, asking), old.errors)
+    due = settled | smoothed | at_the_end | last | state.without_objective
+    # A loose variable's equations are in the residual, but not in the verdict. So that may find the point exact sooner.
+    early = face_holds & (residual <= small.stagnant) & (lifting is not None)
+    asking = state.is_running & (due | early)
+    judged = partial(_judged, program, state, at, lifting)
+    errors = when(asking, lambda _: verdict.errors(program, judged(), tol, asking), old.errors)
 
     passed = (errors.largest <= tol) & (interior | face_holds) & ~state.without_objective
+    passed &= due | (errors.largest <= small.exact)
     passed &= ~old.relaxed | ((errors.gap <= jnp.minimum(tol / 10, FALLBACK_GAP)) & ~out_of_steps)
     if program.cones.curved:
         # A wrong face that only grazes the cone misses by the square of its error in x. So while the path can still
@@ -83,8 +90,17 @@ def judge(
     )
     result = Result(done, old.has_ray, old.gives_up_objective | doubted, old.relaxed | relax, status, errors)
 
-    error = jnp.where(asking & ~passed, errors.largest, attempt.error)
+    error = jnp.where(asking & due & ~passed, errors.largest, attempt.error)
     idle = face_holds & ~improving & ~(error < IMPROVING * attempt.error)
     least = jnp.where(face_holds, jnp.fmin(residual, attempt.residual), jnp.inf)
     attempt = attempt._replace(residual=least, error=error, idle=jnp.where(idle, attempt.idle + 1, attempt.idle))
     return select(asking, result, old), attempt
+
+
+def loose_variables(program: Program, state: State, at: Linearisation, lifting: Lifting) -> Flags:
+    """Those that polishing has left off their corners. Along the path every row has a say."""
+    return state.is_polishing & lifting.loose(program, at, state.active, state.scales.x)
+
+
+def _judged(program: Program, state: State, at: Linearisation, lifting: Lifting | None) -> Linearisation:
+    return at if lifting is None else lifting.released(program, at, loose_variables(program, state, at, lifting))
