@@ -76,11 +76,15 @@ def cholesky(matrix: Float[Array, "N n n"], floor: Float[Array, "N n"]) -> Float
 
 
 def inverse_root(
-    matrix: Float[Array, "#N n n"], floor: Float[Array, "N n"], added: Float[Array, "N n"] | None = None
+    matrix: Float[Array, "#N n n"],
+    floor: Float[Array, "N n"],
+    added: Float[Array, "N n"] | None = None,
+    row_by_row: int = ROW_BY_ROW,
 ) -> Float[Array, "N n n"]:
     """The inverse V of a Cholesky factor, so that V'V inverts matrix + diag(added), with pivots held above `floor`.
 
-    Multiplying by V costs a tenth of a batched triangular solve. See also `is_definite`.
+    Multiplying by V costs a tenth of a batched triangular solve. See also `is_definite`. LAPACK takes the
+    matrices that are larger than `row_by_row`.
     """
     n, added = matrix.shape[-1], jnp.zeros_like(floor) if added is None else added
     count = max(len(matrix), len(floor), len(added))
@@ -92,7 +96,7 @@ def inverse_root(
         return _unrolled_inverse_root(add_diagonal(matrix, added), floor)
     if n <= UNROLLED and count > 1:
         return apart(partial(_unrolled_inverse_root, floor=floor), add_diagonal(matrix, added))
-    if n <= ROW_BY_ROW:
+    if n <= row_by_row:
         return _in_portions(_bordered_inverse_root, matrix, floor, added)
     identity = jnp.broadcast_to(jnp.eye(n, dtype=matrix.dtype), matrix.shape)
     factor = cholesky(add_diagonal(matrix, added), floor)

@@ -4,10 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from .._problem.bisection import bisected
 from ._chains import pieces
 from ._entries import marked
 from ._pattern import Pattern
@@ -19,8 +17,6 @@ THRESHOLDS = 4  # The widest gaps among the degrees that are tried.
 CLASSES = 3  # The heaviest sets of rows with one degree, and from one constraint, that are tried alone.
 MOST_SHARED = 1000  # Each shared variable costs a solve in every step.
 HUB = 4  # A row or variable with this many times the degree of the next is taken out before a chain is looked for.
-SMALLEST_PATCH, PATCH_SIZES = 4, 5  # the fewest variables in a patch, and how many doublings of that are tried
-SPARSE = 8  # the most entries for each variable and row with which patches are tried
 
 
 class Candidate(NamedTuple):
@@ -46,7 +42,7 @@ def candidates(pattern: Pattern) -> Iterator[Candidate]:
         if np.any((degree == 1) & (program.kind == Kind.EQUALITY)):
             yield Candidate(_components(pattern, shared, degree > 1), (degree > 0) & (program.kind == Kind.EQUALITY))
 
-    hub_variables, hub_rows = _hub_variables_and_rows(pattern)
+    hub_variables, hub_rows = hub_variables_and_rows(pattern)
     bases = [(no_variables, no_rows), (hub_variables, hub_rows)]
     for shared, cut in bases[: 2 if np.any(hub_variables) or np.any(hub_rows) else 1]:
         for labels in pieces(pattern, shared, cut):
@@ -54,25 +50,8 @@ def candidates(pattern: Pattern) -> Iterator[Candidate]:
             yield Candidate(labels, no_rows)
 
 
-def patches(pattern: Pattern) -> Iterator[Candidate]:
-    """Compact groups of variables of several sizes, as tiles are of an image. Only a sparse pattern has such."""
-    program, (shared, cut) = pattern.program, _hub_variables_and_rows(pattern)
-    kept = ~shared[pattern.column] & ~cut[pattern.row]
-    groups, columns = pattern.group[pattern.row[kept]], pattern.column[kept]
-    depth = int(np.log2(max(program.width / SMALLEST_PATCH, 1)))
-    if not depth or len(columns) > SPARSE * pattern.nodes or np.any(~shared[pattern.crossing[0]]):
-        return
-    links = csr_array((np.ones(len(groups), bool), (groups, columns)), (pattern.nodes - program.width, program.width))
-    labels = np.append(bisected(links, depth), np.zeros(links.shape[0], int))
-    # A cone or a term goes with the variable that it has first.
-    first = np.unique(groups, return_index=True)[1]
-    labels[program.width + groups[first]] = labels[columns[first]]
-    is_shared = np.append(shared, np.zeros(links.shape[0], bool))
-    for merged in range(min(PATCH_SIZES, depth)):
-        yield Candidate(np.where(is_shared, SHARED, labels >> merged), np.zeros(program.height, bool))
-
-
-def _hub_variables_and_rows(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
+def hub_variables_and_rows(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
+    """The few that have far more entries than the others."""
     variables = _hubs(_column_degree(pattern), MOST_SHARED)
     degree = _row_degree(pattern, variables)
     return variables, _hubs(degree, int(np.sum(degree > 1)) // 2)

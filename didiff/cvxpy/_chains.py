@@ -10,6 +10,7 @@ from ._entries import marked
 from ._pattern import Pattern
 
 PIECE_SIZES = (4, 8, 16, 32, 64, 128, 256, 512)  # variables. Each is tried, and a piece may be a third off.
+WIDE = 128  # A chain that has more rows across a cut is not tried in pieces that are much shorter.
 
 
 def pieces(pattern: Pattern, shared: np.ndarray, cut: np.ndarray) -> Iterator[np.ndarray]:
@@ -36,6 +37,8 @@ def pieces(pattern: Pattern, shared: np.ndarray, cut: np.ndarray) -> Iterator[np
         if not len(long):
             return
         cuts = [point for one in long for point in _cut_points(passing, ends[one] - lengths[one], ends[one], size)]
+        if size < PIECE_SIZES[-1] and cuts and np.median(passing[cuts]) > max(WIDE, 2 * size):
+            continue
         piece = np.cumsum(marked(width, np.array(cuts, int)))
         # If each of many cuts severs most of the same rows, those are dense rows and this is no chain.
         if len(cuts) <= 2 or np.count_nonzero(piece[spans[0]] != piece[spans[1]]) > 2 * passing[cuts].mean():

@@ -1,5 +1,6 @@
 """Estimate the time of one step of the solver, in nanoseconds, and the size of its matrices."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -108,8 +109,8 @@ class Coupling(NamedTuple):
     front: int | None = None
 
 
-def coupling_of(incidence: csr_array, shared: int) -> Coupling:
-    """As `solve` will choose it. Each shared variable asks for one more solve."""
+def coupling_of(incidence: csr_array, shared: int, tree: Callable[[], Tree]) -> Coupling:
+    """As `solve` will choose it, which finds a `tree` of its own. Each shared variable asks for one more solve."""
     rows, width = incidence.shape[0], band_width(incidence)
 
     def cost(order: int, entries: int, products: float, swept: int = 0) -> Estimate:
@@ -124,9 +125,10 @@ def coupling_of(incidence: csr_array, shared: int) -> Coupling:
 
     plain = multiplications(rows, width)
     if is_worth_dissecting(plain):
-        shapes = Tree(csr_array(incidence.T)).shapes
+        shapes = tree().shapes
         if is_worth_dissecting(plain, shapes.multiplications):
-            return Coupling(cost(shapes.largest, shapes.entries, shapes.multiplications), front=shapes.largest)
+            found = cost(shapes.largest, shapes.in_factors, shapes.multiplications)
+            return Coupling(found._replace(entries=np.array(shapes.entries)), front=shapes.largest)
     if width is None:
         return Coupling(cost(rows, rows**2, plain))
     return Coupling(cost(2 * width, 4 * rows * width, plain, rows), band=width)

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from .._schur.coupling.dissection import Tree, depth_for
 from ._absolute import with_own_arguments
-from ._candidates import Candidate, candidates, patches
+from ._candidates import Candidate, candidates
 from ._cost import PER_UNKNOWN, BlockCost, Coupling, Estimate, coupling_of
 from ._partition import Partition, partition
+from ._patches import Map, overlapping_patches, patches
 from ._pattern import Pattern
 from ._program import ConeProgram
 from ._splitting import split_long_cones
@@ -37,12 +40,13 @@ class BlockLayout:
 def find_layout(program: ConeProgram) -> BlockLayout:
     """The layout with the least estimated time among those that fit."""
     patterns = [Pattern(form) for form in (program, split_long_cones(program)) if form is not None]
-    tried = _laid_out([(pattern, candidate) for pattern in patterns for candidate in candidates(pattern)], [])
+    places = Map(patterns[0])
+    tried = _laid_out([(pattern, candidate, places) for pattern in patterns for candidate in candidates(pattern)], [])
     if _best(tried).cost.order > SMALL_ORDER:
         tied = [Pattern(form) for form in [with_own_arguments(program)] if form is not None]
-        choices = [(pattern, candidate) for pattern in tied for candidate in candidates(pattern)]
-        choices += [(pattern, candidate) for pattern in tied or patterns for candidate in patches(pattern)]
-        tried = _laid_out(choices, tried)
+        choices = [(pattern, candidate, places) for pattern in tied for candidate in candidates(pattern)]
+        choices += [(pattern, one, places) for pattern in tied or patterns for one in patches(pattern, places)]
+        tried = _laid_out([*choices, *overlapping_patches(patterns[0])], tried)
     if (best := _best(tried)).fits:
         return best
     least = min((layout.cost for layout in tried), key=lambda cost: int(cost.entries))
@@ -59,12 +63,12 @@ def _best(layouts: list[BlockLayout]) -> BlockLayout:
     return min(layouts, key=lambda layout: (not layout.fits, float(layout.cost.time)))
 
 
-def _laid_out(choices: list[tuple[Pattern, Candidate]], earlier: list[BlockLayout]) -> list[BlockLayout]:
+def _laid_out(choices: list[tuple[Pattern, Candidate, Map]], earlier: list[BlockLayout]) -> list[BlockLayout]:
     """The earlier layouts, and those of the choices whose blocks and rows alone do not take longer than the best."""
-    parts = [(pattern, partition(pattern, candidate)) for pattern, candidate in choices]
+    parts = [(pattern, partition(pattern, candidate), places) for pattern, candidate, places in choices]
     least = [
         _block_cost(pattern, blocks)(blocks.shapes).time.sum() + PER_UNKNOWN * blocks.incidence.shape[0]
-        for pattern, blocks in parts
+        for pattern, blocks, _ in parts
     ]
     found, to_beat = {}, min((float(layout.cost.time) for layout in earlier if layout.fits), default=np.inf)
     for index in np.argsort(least, kind="stable"):
@@ -78,11 +82,21 @@ def _block_cost(pattern: Pattern, blocks: Partition) -> BlockCost:
     return BlockCost(pattern.sorts, blocks.shared, blocks.incidence.shape[0])
 
 
-def _layout(pattern: Pattern, blocks: Partition) -> BlockLayout:
+def _tree(pattern: Pattern, blocks: Partition, places: Map) -> Tree:
+    """With each block where one of its variables is, or if it has none, one of its rows."""
+    incidence, leaf = csr_array(blocks.incidence.T), np.zeros(len(blocks.shapes), int)
+    leaf[blocks.row_block[blocks.lifted]] = places.of_groups(pattern)[pattern.group[blocks.lifted]]
+    own = np.flatnonzero(blocks.column_block >= 0)
+    leaf[blocks.column_block[own]] = places.of_variables(pattern)[own]
+    depth = min(depth_for(incidence), places.depth)
+    return Tree(incidence, leaf >> (places.depth - depth), depth)
+
+
+def _layout(pattern: Pattern, blocks: Partition, places: Map) -> BlockLayout:
     cost = _block_cost(pattern, blocks)
     family, shapes = _families(blocks.shapes, cost(blocks.shapes).time, cost)
     counts = np.bincount(family)
-    each, coupling = cost(shapes), coupling_of(blocks.incidence, blocks.shared)
+    each, coupling = cost(shapes), coupling_of(blocks.incidence, blocks.shared, lambda: _tree(pattern, blocks, places))
     total = Estimate(
         time=cost.of_family(shapes, counts).sum() + coupling.cost.time,
         entries=counts @ each.entries + coupling.cost.entries,

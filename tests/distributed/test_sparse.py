@@ -10,6 +10,7 @@ from scipy.spatial import Delaunay
 
 import didiff as dd
 from benchmarks.workloads import chain_rows
+from didiff._problem import bisection
 from didiff._problem.graph import Graph, Rows
 from didiff._schur.coupling.choice import automatic
 from didiff._schur.coupling.dissection import tree_of
@@ -67,6 +68,21 @@ def test_fronts_are_small_however_the_graph_is_numbered(rows, most):
     graph = graph_of(shuffled(rows))
     assert tree_of(graph).shapes.largest <= most
     assert isinstance(automatic(graph), dd.Sparse)
+
+
+def test_a_few_large_blocks_pad_no_other_fronts():
+    edges, patch = grid_edges(100), np.arange(10_000).reshape(100, 100)[40:52, 40:52].ravel()
+    alone, beside = (
+        graph_of(edges),
+        Graph(10_000, 0, (len(edges), 2), (Rows(edges), Rows(np.stack([patch, patch + 2020])))),
+    )
+    assert tree_of(beside).shapes.entries < 1.5 * tree_of(alone).shapes.entries
+
+
+def test_a_mesh_is_solved_without_metis_too(monkeypatch):
+    monkeypatch.setattr(bisection, "pymetis", None)
+    system, matrix, rhs = random_system(triangles(150))
+    assert_allclose(matrix @ solved(dd.Sparse(), system, rhs)[0], rhs, atol=1e-10)
 
 
 def test_chains_and_small_graphs_are_not_dissected():

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import cvxpy_models
+from benchmarks import cvxpy_models, sparse
 from benchmarks.cvxpy_reference import clarabel
 from didiff.cvxpy import CvxpyLayer, _layer, _search
 from didiff.cvxpy._absolute import with_own_arguments
@@ -51,7 +51,7 @@ def test_so_has_every_other_candidate(name, monkeypatch):
         if parameters is None:
             pattern = _search.Pattern(program)
             partitions = (_search.partition(pattern, candidate) for candidate in _search.candidates(pattern))
-            waiting.extend(_search._layout(pattern, blocks) for blocks in partitions)
+            waiting.extend(_search._layout(pattern, blocks, _search.Map(pattern)) for blocks in partitions)
             assert len(waiting) > 1
         return waiting.pop()
 
@@ -70,8 +70,24 @@ def test_so_have_patches_and_absolute_values_with_their_own_arguments(form, monk
     model = cvxpy_models.Model(problem, outputs, {noisy: np.random.default_rng(0).normal(size=(6, 6))})
 
     def in_patches(program):
-        pattern = _search.Pattern(form(program))
-        return _search._layout(pattern, _search.partition(pattern, list(_search.patches(pattern))[1]))
+        pattern, places = _search.Pattern(form(program)), _search.Map(_search.Pattern(program))
+        return _search._layout(pattern, _search.partition(pattern, list(_search.patches(pattern, places))[1]), places)
+
+    monkeypatch.setattr(_layer, "find_layout", in_patches)
+    check(model, clarabel(model))
+
+
+def test_so_have_patches_with_copies_beside_a_dense_row_and_a_logarithm(monkeypatch):
+    rng, x, floor = np.random.default_rng(0), cp.Variable(40), cp.Parameter(40)
+    D = sparse.planar(rng, 40)[1]
+    rows = [x >= floor, D @ x <= 0.5, cp.sum(x) == 30]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(D @ x) - cp.sum(cp.log(x[:9]))), rows)
+    model = cvxpy_models.Model(problem, [x, *(row.dual_variables[0] for row in rows)], {floor: rng.random(40)})
+
+    def in_patches(program):
+        form, candidate, places = next(_search.overlapping_patches(_search.Pattern(program)))
+        assert form.program.width > program.width
+        return _search._layout(form, _search.partition(form, candidate), places)
 
     monkeypatch.setattr(_layer, "find_layout", in_patches)
     check(model, clarabel(model))

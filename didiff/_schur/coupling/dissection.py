@@ -1,10 +1,14 @@
 """Nested dissection (George, 1973) of the coupling system, from its pattern alone.
 
-The blocks are split into a tree of ever smaller groups. Each group has a front: a dense matrix on the rows that its
-blocks touch and that no smaller group has eliminated. Its pivots are those of these rows that no block outside it
-touches, and the others are its border. All fronts of a level are padded to one shape.
+The blocks are split into a tree of ever smaller parts, and some parts get a front: a dense matrix on the rows that
+their blocks touch and that no smaller part has eliminated. Its pivots are those of these rows that no block outside
+it touches, and the others are its border.
+
+The fronts of a level are padded to one shape. So a level takes the largest parts that fit a shape which suits most, and
+a part that is larger waits for a later level.
 """
 
+import itertools
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -13,45 +17,42 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Int
 
-from ..._problem.bisection import bisected
-from ..._problem.graph import Graph
+from ..._problem.bisection import Cuts, bisected
+from ..._problem.graph import NOWHERE, Graph
 
-LEAF = 12  # rows for each front of the lowest level, at the least
+LEAF = 12  # rows for each leaf of the tree, at the least
 HALVINGS = 2  # from one level to the next. Each level compiles kernels of its own, and copies its fronts once.
-LARGE = 4  # A block with this many times the rows of an average one, or of a leaf, would pad all the leaves.
+SHARES = 0.7, 0.85, 0.97, 1  # of a height's parts that the shape of its level may be made to suit
+
+# The time of a factorisation on a CPU, in multiplications of `Dense` or `Banded`.
+PER_PRODUCT = 0.3  # for one multiplication in a batch of matrix products
+PER_ENTRY = 24  # for assembling and copying an entry of a front
+PER_FRONT, PER_LEVEL = 2.4e4, 6e5
+SPARSEST = 4  # A part waits if it would fill less than one in so many of a level's pivots.
+
+
+class Route(NamedTuple):
+    """How some of a family's terms, or of what a level leaves on its borders, are added to the fronts of one level.
+
+    With those fronts flat and end to end, entry (i, j) of a matrix goes to `lines[i] + columns[j]`.
+
+    Attributes:
+        source: the number of the family, or that of the level after all families.
+        members: the matrices that the tables are for, or None for all. Those that go elsewhere are `NOWHERE`.
+    """
+
+    source: int
+    members: Int[np.ndarray, " count"] | None
+    lines: Int[np.ndarray, "count size"]
+    columns: Int[np.ndarray, "count size"]
 
 
 class Level(NamedTuple):
-    """A front has its pivots first, and then its border. In the tables, the place after the last stands for none.
-
-    Attributes:
-        pivots: the rows that each front eliminates.
-        border: the number of further places.
-        in_parent: for each place in a front's border, its place in the parent's front.
-        in_child: for each of a front's children and each of its places, the place in that child's border.
-    """
+    """The rows of each front, padded with `NOWHERE`, and all that is added to the fronts."""
 
     pivots: Int[np.ndarray, "fronts pivots"]
-    border: int
-    in_parent: Int[np.ndarray, "fronts border"]
-    in_child: Int[np.ndarray, "fronts children size"]
-
-    @property
-    def size(self) -> int:
-        return self.pivots.shape[1] + self.border
-
-
-class Dissection(NamedTuple):
-    """The levels from the leaves to the root.
-
-    Attributes:
-        leaf: for each block its front in the first level, or -1 if it is large and goes to the root.
-        places: shaped as the blocks against the rows, with the place of each of a block's rows in that front, plus one.
-    """
-
-    levels: list[Level]
-    leaf: np.ndarray
-    places: sp.csr_array
+    border: Int[np.ndarray, "fronts border"]
+    routes: list[Route]
 
 
 class Shapes(NamedTuple):
@@ -62,106 +63,148 @@ class Shapes(NamedTuple):
     border: np.ndarray
 
     @property
+    def sizes(self) -> np.ndarray:
+        return self.pivots + self.border
+
+    @property
     def largest(self) -> int:
-        return int(np.max(self.pivots + self.border))
+        return int(np.max(self.sizes))
+
+    @property
+    def in_factors(self) -> int:
+        return int(np.sum(self.fronts * self.pivots * self.sizes))
 
     @property
     def entries(self) -> int:
-        """Of the factors, and of the largest level's fronts."""
-        size = self.pivots + self.border
-        return int(np.sum(self.fronts * self.pivots * size) + np.max(self.fronts * size**2))
+        """Of the factors, and of the largest level's fronts with what is left on their borders."""
+        return self.in_factors + int(np.max(self.fronts * (self.sizes**2 + self.border**2)))
 
     @property
     def multiplications(self) -> float:
-        """In a factorisation. Copying an entry from the children takes about as long as thirty."""
+        """As many as take the time of a factorisation."""
         p, b = self.pivots.astype(float), self.border.astype(float)
-        return float(np.sum(self.fronts * (p**3 + p**2 * b + p * b**2 + 30 * (p + b) ** 2)))
+        each = PER_PRODUCT * (p**3 + p**2 * b + p * b**2) + PER_ENTRY * (p + b) ** 2 + PER_FRONT
+        return float(np.sum(self.fronts * each + PER_LEVEL))
+
+
+def depth_for(incidence: sp.csr_array) -> int:
+    """Of the tree for an `incidence` of blocks against rows."""
+    blocks, rows = incidence.shape
+    return int(math.log2(max(min(rows / LEAF, blocks), 1)))
+
+
+class _Choice(NamedTuple):
+    """The fronts, level by level: each one's `level`, and the `height` and the number of its `part`."""
+
+    shapes: Shapes
+    level: np.ndarray
+    height: np.ndarray
+    part: np.ndarray
+
+
+def _chosen(inside: list[np.ndarray], borders: list[np.ndarray], lowest: int, share: float) -> _Choice:
+    """With levels whose shapes suit this `share` of the parts at every second height, from the `lowest`.
+
+    For each height and part, `inside` counts the rows that no smaller part holds, and `borders` those that leave it.
+    """
+    depth, waiting, shapes, fronts = len(inside) - 1, list(inside), list[tuple[int, int, int]](), []
+    for usual in [*range(lowest, depth, HALVINGS), depth]:
+        pivots = list(itertools.accumulate(waiting, lambda below, own: own + below.reshape(-1, 2).sum(1)))
+        width, border = (np.quantile(sizes[usual], share, method="higher") for sizes in (pivots, borders))
+        taken, found = np.zeros(1, bool), []
+        for h in range(depth, -1, -1):
+            fits = (pivots[h] <= width) & (SPARSEST * pivots[h] >= max(width, 1)) & (borders[h] <= border)
+            part = np.flatnonzero(fits & ~taken)
+            found.append(np.stack(np.broadcast_arrays(len(shapes), h, part, pivots[h][part], borders[h][part])))
+            waiting[h] = np.where(fits | taken, 0, waiting[h])
+            taken = np.repeat(fits | taken, 2)
+        if (level := np.hstack(found)).size:
+            fronts.append(level[:3])
+            shapes.append((level.shape[1], *level[3:].max(1, initial=1)))
+    return _Choice(Shapes(*np.transpose(shapes)), *np.hstack(fronts))
 
 
 class Tree:
-    """Which rows are in which fronts, for an `incidence` of blocks against rows."""
+    """The cheapest of a few choices of fronts, for an `incidence` of blocks against rows and each block's `leaf`."""
 
-    def __init__(self, incidence: sp.csr_array):
-        self.incidence, (blocks, rows) = incidence, incidence.shape
-        degree = np.diff(incidence.indptr)
-        is_small = degree <= LARGE * max(LEAF, incidence.nnz / max(np.count_nonzero(degree), 1))
-        small = np.flatnonzero(is_small & (degree > 0))
-        self.depth = int(math.log2(max(min(rows / LEAF, len(small)), 1)))
-        self.leaf = np.where(is_small, 0, -1)
-        self.leaf[small] = bisected(sp.csr_array(incidence[small].T), self.depth)
-        self.halvings = [*range(0, self.depth, HALVINGS), self.depth]  # from the leaves up to each level
+    def __init__(self, incidence: sp.csr_array, leaf: np.ndarray, depth: int):
+        self.incidence, self.leaf, self.cuts = incidence, leaf, Cuts(sp.csr_array(incidence.T), leaf, depth)
+        top, home, borders = self.cuts.top, self.cuts.home, self.cuts.borders()
+        inside = [np.bincount(home[top == h] >> h, minlength=len(border)) for h, border in enumerate(borders)]
+        choices = (_chosen(inside, borders, lowest, share) for lowest in range(HALVINGS) for share in SHARES)
+        self.shapes, self.level, self.height, self.part = min(choices, key=lambda one: one.shapes.multiplications)
 
-        # A row is a pivot of the lowest front that has all its blocks. One that no block touches goes to any leaf.
-        block, row = np.repeat(np.arange(blocks), degree), incidence.indices.astype(np.int64)
-        idle = np.setdiff1d(np.arange(rows), row)
-        front, row = np.append(self.leaf[block], np.arange(len(idle)) % 2**self.depth), np.append(row, idle)
-        first, last = np.full(rows, 2**self.depth), np.zeros(rows, int)
-        np.minimum.at(first, row, np.maximum(front, 0))
-        np.maximum.at(last, row, np.where(front < 0, 2**self.depth - 1, front))
-        self.level: np.ndarray = np.searchsorted(self.halvings, np.asarray(np.frexp(first ^ last)[1]))
+    def levels(self, graph: Graph) -> list[Level]:
+        """From the leaves to the root, for the graph whose incidence this is."""
+        shapes, rows, (front, row, in_border) = self.shapes, self.incidence.shape[1], self._members()
+        in_level = np.arange(len(self.level)) - np.searchsorted(self.level, self.level)
+        rank = np.arange(len(row)) - np.searchsorted(2 * front + in_border, 2 * front + in_border)
+        order = np.argsort(front * rows + row)
+        keys, places = (front * rows + row)[order], (rank + in_border * shapes.pivots[self.level[front]])[order]
 
-        # Each level's members, as sorted keys front * rows + row.
-        self.members, keys = [], np.unique(front[front >= 0] * rows + row[front >= 0])
-        for level, step in enumerate(np.diff(self.halvings)):
-            self.members.append(keys)
-            front, row = np.divmod(keys[self.level[keys % rows] > level], rows)
-            keys = np.unique((front >> step) * rows + row)
-        self.members.append(np.flatnonzero(self.level == len(self.halvings) - 1))
+        def table(level: int, width: int, kind: np.ndarray) -> np.ndarray:
+            found, ours = np.full((shapes.fronts[level], width), NOWHERE, np.int32), kind & (self.level[front] == level)
+            found[in_level[front[ours]], rank[ours]] = row[ours]
+            return found
 
-    @property
-    def shapes(self) -> Shapes:
-        rows, found = self.incidence.shape[1], []
-        for level, (keys, halvings) in enumerate(zip(self.members, self.halvings, strict=True)):
-            is_pivot = self.level[keys % rows] == level
-            sizes = (np.bincount(keys[kind] // rows).max(initial=1) for kind in (is_pivot, ~is_pivot))
-            found.append((2 ** (self.depth - halvings), *sizes))
-        return Shapes(*np.transpose(found))
+        levels = [
+            Level(table(level, pivots, ~in_border), table(level, border, in_border), [])
+            for level, (_, pivots, border) in enumerate(np.transpose(shapes))
+        ]
+        tables = [*(family.array for family in graph.rows), *(level.border for level in levels)]
+        parents = self._first_front(self.part << self.height, self.height, self.level + 1)
+        targets = np.split(np.append(self._first_front(self.leaf, 0), parents), np.cumsum(list(map(len, tables)))[:-1])
+        for source, (given, target) in enumerate(zip(tables, targets, strict=True)):
+            real = (given >= 0) & (given < rows)
+            for level in np.unique(self.level[target[real.any(1)]]):
+                ours, size = real & (self.level[target] == level)[:, None], shapes.sizes[level]
+                within, (lines, columns) = target[np.nonzero(ours)[0]], np.full((2, *given.shape), NOWHERE, np.int32)
+                columns[ours] = places[np.searchsorted(keys, within * rows + given[ours])]
+                lines[ours] = size * (size * in_level[within] + columns[ours])
+                # A device has only its own blocks' terms, so it cannot pick them by their numbers.
+                members = np.flatnonzero(ours.any(1))
+                if graph.axis is None and 2 * len(members) < len(given):
+                    levels[level].routes.append(Route(source, members, lines[members], columns[members]))
+                else:
+                    levels[level].routes.append(Route(source, None, lines, columns))
+        return levels
 
-    def dissection(self) -> Dissection:
-        rows, shapes = self.incidence.shape[1], self.shapes
-        places = [self._places(level, pivots) for level, pivots in enumerate(shapes.pivots)]
+    def _over(self, level: int, leaf: np.ndarray) -> np.ndarray:
+        """The front of this level that holds each leaf, or -1."""
+        fronts, over = np.flatnonzero(self.level == level), np.full(2**self.cuts.depth, -1)
+        for height in np.unique(self.height[fronts]):
+            ours = fronts[self.height[fronts] == height]
+            over.reshape(-1, 2**height)[self.part[ours]] = ours[:, None]
+        return over[leaf]
 
-        def place_in(level: int, front: np.ndarray | int, row: np.ndarray) -> np.ndarray:
-            return places[level][np.searchsorted(self.members[level], front * rows + row)]
+    def _first_front(self, leaf: np.ndarray, height: np.ndarray | int, earliest: np.ndarray | int = 0) -> np.ndarray:
+        """The first that holds each leaf's part of this height, from the `earliest` level on."""
+        first = np.full(len(leaf), -1)
+        for level in reversed(range(len(self.shapes.fronts))):
+            over = self._over(level, leaf)
+            first = np.where((over >= 0) & (self.height[over] >= height) & (level >= earliest), over, first)
+        return first
 
-        levels, in_child = [], np.zeros((shapes.fronts[0], 0, 0), np.int32)
-        for level, (fronts, width, border) in enumerate(np.transpose(shapes).tolist()):
-            (front, row), place = np.divmod(self.members[level], rows), places[level]
-            pivots = _table((fronts, width), rows, (front[place < width], place[place < width]), row[place < width])
-            if level == len(places) - 1:
-                levels.append(Level(pivots, border, np.zeros((1, border), np.int32), in_child))
-                break
-            front, row, place = front[place >= width], row[place >= width], place[place >= width] - width
-            children, size = fronts // shapes.fronts[level + 1], shapes.pivots[level + 1] + shapes.border[level + 1]
-            above = place_in(level + 1, front // children, row)
-            levels.append(Level(pivots, border, _table((fronts, border), size, (front, place), above), in_child))
-            in_child = _table((fronts, size), border, (front, above), place).reshape(-1, children, size)
-
-        leaf, row = np.repeat(self.leaf, np.diff(self.incidence.indptr)), self.incidence.indices
-        own = np.zeros(len(row), int)
-        own[leaf >= 0], own[leaf < 0] = place_in(0, leaf[leaf >= 0], row[leaf >= 0]), place_in(-1, 0, row[leaf < 0])
-        return Dissection(levels, self.leaf, sp.csr_array((own + 1, row, self.incidence.indptr), self.incidence.shape))
-
-    def _places(self, level: int, pivots: int) -> np.ndarray:
-        """Of each member in its front."""
-        front, row = np.divmod(self.members[level], self.incidence.shape[1])
-        in_border, start = self.level[row] > level, np.searchsorted(front, front)
-        before: np.ndarray = np.cumsum(in_border) - in_border
-        earlier_in_border = before - before[start]
-        return np.where(in_border, pivots + earlier_in_border, np.arange(len(row)) - start - earlier_in_border)
+    def _members(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The front and the row of each member, and whether it is in the border. Each front's pivots come first."""
+        cuts = self.cuts
+        fronts, rows = [self._first_front(cuts.home, cuts.top)], [np.arange(len(cuts.top))]
+        for level in range(len(self.shapes.fronts)):
+            over = self._over(level, cuts.leaf)
+            leaves = (over >= 0) & (cuts.reach > self.height[over])
+            fronts.append(over[leaves])
+            rows.append(cuts.link[leaves])
+        order = np.argsort(np.concatenate(fronts), kind="stable")
+        return np.concatenate(fronts)[order], np.concatenate(rows)[order], order >= len(cuts.top)
 
 
 @lru_cache(maxsize=16)
 def tree_of(graph: Graph) -> Tree:
-    return Tree(graph.incidence())
+    incidence = graph.incidence()
+    depth = depth_for(incidence)
+    return Tree(incidence, bisected(sp.csr_array(incidence.T), depth), depth)
 
 
 @lru_cache(maxsize=16)
-def dissect(graph: Graph) -> Dissection:
-    return tree_of(graph).dissection()
-
-
-def _table(shape: tuple[int, int], missing: int, where: tuple[np.ndarray, ...], values: np.ndarray) -> np.ndarray:
-    table = np.full(shape, missing, np.int32)
-    table[where] = values
-    return table
+def dissect(graph: Graph) -> list[Level]:
+    return tree_of(graph).levels(graph)
