@@ -50,9 +50,9 @@ def candidates(pattern: Pattern) -> Iterator[Candidate]:
             yield Candidate(labels, no_rows)
 
 
-def hub_variables_and_rows(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
-    """The few that have far more entries than the others."""
-    variables = _hubs(_column_degree(pattern), MOST_SHARED)
+def hub_variables_and_rows(pattern: Pattern, share: float = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The few that have far more entries than the others, with at most this `share` of the variables."""
+    variables = _hubs(_column_degree(pattern), min(MOST_SHARED, int(share * pattern.used.sum())))
     degree = _row_degree(pattern, variables)
     return variables, _hubs(degree, int(np.sum(degree > 1)) // 2)
 

@@ -99,7 +99,7 @@ def _with_copies(pattern: Pattern, patch: np.ndarray, shared: np.ndarray) -> tup
 
 def _links(pattern: Pattern) -> tuple[csr_array, np.ndarray]:
     """The groups against the variables, without the dense rows and columns; and which variables those columns are."""
-    width, (shared, cut) = pattern.program.width, hub_variables_and_rows(pattern)
+    width, (shared, cut) = pattern.program.width, hub_variables_and_rows(pattern, share=1 / 2)
     kept = ~shared[pattern.column] & ~cut[pattern.row]
     edges = pattern.group[pattern.row[kept]], pattern.column[kept]
     return csr_array((np.ones(kept.sum(), bool), edges), (pattern.nodes - width, width)), shared

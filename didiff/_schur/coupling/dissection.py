@@ -20,14 +20,15 @@ from jaxtyping import Int
 from ..._problem.bisection import Cuts, bisected
 from ..._problem.graph import NOWHERE, Graph
 
-LEAF = 12  # rows for each leaf of the tree, at the least
+LEAF = 6  # rows for each leaf of the tree, at the least
 HALVINGS = 2  # from one level to the next. Each level compiles kernels of its own, and copies its fronts once.
 SHARES = 0.7, 0.85, 0.97, 1  # of a height's parts that the shape of its level may be made to suit
 
 # The time of a factorisation on a CPU, in multiplications of `Dense` or `Banded`.
 PER_PRODUCT = 0.3  # for one multiplication in a batch of matrix products
 PER_ENTRY = 24  # for assembling and copying an entry of a front
-PER_FRONT, PER_LEVEL = 2.4e4, 6e5
+PER_INVERTED = 60  # more for an entry among the pivots, since small matrices are inverted slowly
+PER_FRONT, PER_LEVEL = 1e4, 6e5
 SPARSEST = 4  # A part waits if it would fill less than one in so many of a level's pivots.
 
 
@@ -83,8 +84,8 @@ class Shapes(NamedTuple):
     def multiplications(self) -> float:
         """As many as take the time of a factorisation."""
         p, b = self.pivots.astype(float), self.border.astype(float)
-        each = PER_PRODUCT * (p**3 + p**2 * b + p * b**2) + PER_ENTRY * (p + b) ** 2 + PER_FRONT
-        return float(np.sum(self.fronts * each + PER_LEVEL))
+        each = PER_PRODUCT * (p**3 + p**2 * b + p * b**2) + PER_ENTRY * (p + b) ** 2 + PER_INVERTED * p**2
+        return float(np.sum(self.fronts * (each + PER_FRONT) + PER_LEVEL))
 
 
 def depth_for(incidence: sp.csr_array) -> int:
@@ -131,7 +132,7 @@ class Tree:
         self.incidence, self.leaf, self.cuts = incidence, leaf, Cuts(sp.csr_array(incidence.T), leaf, depth)
         top, home, borders = self.cuts.top, self.cuts.home, self.cuts.borders()
         inside = [np.bincount(home[top == h] >> h, minlength=len(border)) for h, border in enumerate(borders)]
-        choices = (_chosen(inside, borders, lowest, share) for lowest in range(HALVINGS) for share in SHARES)
+        choices = (_chosen(inside, borders, lowest, share) for lowest in range(1 + HALVINGS) for share in SHARES)
         self.shapes, self.level, self.height, self.part = min(choices, key=lambda one: one.shapes.multiplications)
 
     def levels(self, graph: Graph) -> list[Level]:

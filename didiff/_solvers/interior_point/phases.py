@@ -40,11 +40,21 @@ def first_target(program: Program, tol: Array) -> Scalar:
 
 
 def choose(
-    program: Program, state: State, measures: Measures, step: Step, polished: Round, result: Result, cold: State
+    program: Program,
+    state: State,
+    measures: Measures,
+    step: Step,
+    polished: Round,
+    result: Result,
+    cold: State,
+    cheap_solves: bool,
 ) -> State:
-    """The next state, after a step along the path or a round of polishing."""
+    """The next state, after a step along the path or a round of polishing.
+
+    With `cheap_solves` beside a factorisation, the embedding and the correctors pay from the first step.
+    """
     was_polishing, running = state.is_polishing, ~result.done
-    progress, hand_over = _after_step(program, state, measures, step)
+    progress, hand_over = _after_step(program, state, measures, step, cheap_solves)
     attempt, give_up = _after_round(state.attempt, polished, measures.equations)
     progress = select(was_polishing, state.progress._replace(stale=jnp.array(True)), progress)
     polish = jnp.where(was_polishing, ~give_up, hand_over)
@@ -74,7 +84,9 @@ def choose(
     )
 
 
-def _after_step(program: Program, state: State, measures: Measures, step: Step) -> tuple[Progress, Flag]:
+def _after_step(
+    program: Program, state: State, measures: Measures, step: Step, cheap_solves: bool
+) -> tuple[Progress, Flag]:
     """The progress along the path, and whether to polish now."""
     old, f, exact, first = state.progress, state.scales.f, program.smoothing == 0, state.phase == Phase.START
     gap = step.mu / f
@@ -91,8 +103,7 @@ def _after_step(program: Program, state: State, measures: Measures, step: Step) 
     progressed = (measures.distance < old.best / 2) | rescaled
     idle = jnp.where(progressed, 0, old.idle) + jnp.where(closed, RETRY, 1)
     short = step.length < SHORT
-    # Beside shared variables a solve costs little, since each factorisation takes one for each of them.
-    far = short | (~first & measures.is_diverging) | (program.layout.shared > 0)
+    far = short | (~first & measures.is_diverging) | cheap_solves
     progress = Progress(
         length=jnp.where(first, 0, step.length),
         expected=jnp.where(first, jnp.inf, step.left * measures.equations),
