@@ -109,7 +109,7 @@ class ConeProgram:
         return self.mixed(selection(kept, self.height), kept) if np.any(dropped) else self
 
     def with_rows(self, entries: Entries, kind: Kind, source: np.ndarray) -> "ConeProgram":
-        """With one more linear row for each of `source`. The entries number them from zero."""
+        """With one more linear row, or term, for each of `source`. The entries number them from zero."""
         count = len(source)
         return replace(
             self,

@@ -9,6 +9,7 @@ from .._schur.coupling.dissection import Tree, depth_for
 from ._absolute import with_own_arguments
 from ._candidates import Candidate, candidates
 from ._cost import PER_UNKNOWN, BlockCost, Coupling, Estimate, coupling_of
+from ._dominance import with_pairs_squared
 from ._partition import Partition, partition
 from ._patches import Map, overlapping_patches, patches
 from ._pattern import Pattern
@@ -43,10 +44,7 @@ def find_layout(program: ConeProgram) -> BlockLayout:
     places = Map(patterns[0])
     tried = _laid_out([(pattern, candidate, places) for pattern in patterns for candidate in candidates(pattern)], [])
     if _best(tried).cost.order > SMALL_ORDER:
-        tied = [Pattern(form) for form in [with_own_arguments(program)] if form is not None]
-        choices = [(pattern, candidate, places) for pattern in tied for candidate in candidates(pattern)]
-        choices += [(pattern, one, places) for pattern in tied or patterns for one in patches(pattern, places)]
-        tried = _laid_out([*choices, *overlapping_patches(patterns[0])], tried)
+        tried = _laid_out(_sparse_choices(patterns, places), tried)
     if (best := _best(tried)).fits:
         return best
     least = min((layout.cost for layout in tried), key=lambda cost: int(cost.entries))
@@ -57,6 +55,19 @@ def find_layout(program: ConeProgram) -> BlockLayout:
         f"block or for the coupling rows, and {8 * MOST_ENTRIES // 2**30} GiB. Use a sparse solver such as "
         "Clarabel, through cvxpylayers if you need gradients, or give the blocks yourself to `ConvexBlocks`."
     )
+
+
+def _sparse_choices(patterns: list[Pattern], places: Map) -> list[tuple[Pattern, Candidate, Map]]:
+    """Patches, and the forms of the program that can be cut more finely."""
+    plain, rewritten = patterns[0], []
+    if (squared := with_pairs_squared(plain.program)) is not None:
+        plain = Pattern(squared)
+        rewritten, places = [plain], Map(plain)
+    if (tied := with_own_arguments(plain.program)) is not None:
+        rewritten = [Pattern(tied)]
+    choices = [(pattern, candidate, places) for pattern in rewritten for candidate in candidates(pattern)]
+    choices += [(pattern, one, places) for pattern in rewritten or patterns for one in patches(pattern, places)]
+    return [*choices, *overlapping_patches(plain)]
 
 
 def _best(layouts: list[BlockLayout]) -> BlockLayout:

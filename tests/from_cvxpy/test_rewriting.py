@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 from benchmarks import cvxpy_models, sparse
 from benchmarks.cvxpy_reference import clarabel
@@ -90,6 +91,20 @@ def test_so_have_patches_with_copies_beside_a_dense_row_and_a_logarithm(monkeypa
         return _search._layout(form, _search.partition(form, candidate), places)
 
     monkeypatch.setattr(_layer, "find_layout", in_patches)
+    check(model, clarabel(model))
+
+
+@pytest.mark.parametrize("shift", [0, 0.3, -0.01])
+def test_a_sparse_quadratic_form_is_taken_apart_if_it_is_dominant(shift):
+    rng, x, weight = np.random.default_rng(0), cp.Variable(400), cp.Parameter(nonneg=True)
+    D = sparse.grid(20)
+    D.data[::7] *= -1  # So the form is definite even without a shift.
+    form = cp.psd_wrap(
+        D.T @ scipy.sparse.diags_array(rng.uniform(1, 2, D.shape[0])) @ D + shift * scipy.sparse.eye_array(400)
+    )
+    problem = cp.Problem(cp.Minimize(weight * cp.quad_form(x, form) + cp.sum(x)), [x >= rng.normal(size=400)])
+    model = cvxpy_models.Model(problem, [x], {weight: 0.7})
+    assert (CvxpyLayer(problem, [weight], [x]).structure.blocks == (1,)) == (shift < 0)
     check(model, clarabel(model))
 
 
