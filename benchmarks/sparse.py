@@ -3,7 +3,8 @@
     python -m benchmarks.sparse [--side 128] [--only flow tree] [--structure]
 
 A time covers a solve and its gradient in float64. The error in x is against Clarabel at its tightest, and that of the
-gradient against a difference in one direction. `--structure` only builds the layers.
+gradient against a difference in one direction. Memory is that of XLA's temporary buffers. `--structure`
+only builds the layers.
 """
 
 import argparse
@@ -105,7 +106,9 @@ def measure(name: str, side: int, only_build: bool) -> None:
         (x,), solution = layer.solve(value)
         return jnp.sum(probe * x), (x, solution.status, solution.stats.steps)
 
-    both = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    start = time.perf_counter()
+    both = jax.jit(jax.value_and_grad(loss, has_aux=True)).lower(parameter.value).compile()
+    compiling, megabytes = time.perf_counter() - start, both.memory_analysis().temp_size_in_bytes / 1e6
 
     def timed(value: np.ndarray) -> tuple:
         start = time.perf_counter()
@@ -117,10 +120,10 @@ def measure(name: str, side: int, only_build: bool) -> None:
     slope = np.sum(gradient * move)
     problem.solve(cp.CLARABEL, ignore_dpp=True)  # With its parameter, CVXPY would make a dense matrix of these sizes.
     clarabel = problem.solver_stats.solve_time
-    problem.solve(cp.CLARABEL, ignore_dpp=True, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
+    problem.solve(cp.CLARABEL, ignore_dpp=True, tol_gap_abs=1e-15, tol_gap_rel=1e-15, tol_feas=1e-15)
     errors = np.abs(x - variable.value).max(), abs((there - here) / step - slope) / max(abs(slope), 1)
-    times = (f"{one:.3g}" for one in (built, first, seconds, clarabel, clarabel / seconds))
-    tables.row(name, status.name, f"{steps}", *(f"{error:.0e}" for error in errors), *times)
+    times = (f"{one:.3g}" for one in (built, compiling + first, seconds, clarabel, clarabel / seconds))
+    tables.row(name, status.name, f"{steps}", *(f"{error:.0e}" for error in errors), *times, f"{megabytes:.0f}")
 
 
 def main() -> None:
@@ -133,7 +136,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", category=UserWarning, module="cvxpy")
     if not options.structure:
         seconds = (f"{name} (s)" for name in ("Building", "First call", "didiff", "Clarabel"))
-        columns = "Model", "Status", "Steps", "Error in x", "In the gradient", *seconds, "Speed-up"
+        columns = "Model", "Status", "Steps", "Error in x", "In the gradient", *seconds, "Speed-up", "MB"
         tables.header(f"Sparse models of side {options.side}", *columns)
     for name in options.only:
         measure(name, options.side, options.structure)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jax.tree_util import keystr
 from jaxtyping import Array, Float, PyTree
 
 from .._cones.geometry import AbstractGeometry
-from .cones import is_cone
+from .._cones.power import PowerGeometry
+from .cones import AbstractConstraint, Power, is_cone
 from .packing import Packing, ravel, split
 from .structure import CURVED, degrees
 from .traced import Traced
@@ -36,10 +37,10 @@ class Arrangement:
 
     @classmethod
     def of(cls, shapes: PyTree) -> "Arrangement":
-        counts: dict[AbstractGeometry, int] = {}
+        sorts: dict[Any, list[AbstractConstraint]] = {}
         for cone in filter(is_cone, jax.tree.leaves(shapes, is_cone)):
-            counts[cone._geometry] = counts.get(cone._geometry, 0) + cone._count
-        return cls(Packing.of(shapes), tuple(Run(*pair) for pair in counts.items() if pair[1]))
+            sorts.setdefault(_sort(cone._geometry), []).append(cone)
+        return cls(Packing.of(shapes), tuple(run for run in map(_run, sorts.values()) if run.cones))
 
     @property
     def size(self) -> int:
@@ -68,9 +69,22 @@ class Arrangement:
         return jax.tree.unflatten(structure, [restored(*pair) for pair in enumerate(nodes)])
 
     def _order(self, nodes: list[Any]) -> list[int]:
-        geometries = [run.geometry for run in self.runs]
+        sorts = [_sort(run.geometry) for run in self.runs]
         present = [place for place, node in enumerate(nodes) if _size(node)]
-        return sorted(present, key=lambda at: geometries.index(nodes[at]._geometry) if is_cone(nodes[at]) else -1)
+        return sorted(present, key=lambda at: sorts.index(_sort(nodes[at]._geometry)) if is_cone(nodes[at]) else -1)
+
+
+def _sort(geometry: AbstractGeometry) -> tuple[type, int]:
+    """Cones of one sort share their kernels."""
+    return type(geometry), geometry.size
+
+
+def _run(cones: list[AbstractConstraint]) -> Run:
+    """Of cones of one sort."""
+    count = sum(cone._count for cone in cones)
+    if len({cone._geometry for cone in cones}) == 1:
+        return Run(cones[0]._geometry, count)
+    return Run(PowerGeometry(tuple(cone.alpha for cone in cast(list[Power], cones) for _ in range(cone._count))), count)
 
 
 def _size(node: Any) -> int:

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components, depth_first_order, dijkst
 try:
     import pymetis
 except ImportError:  # It is installed only on the platforms for which it comes compiled.
-    pymetis = None
+    pymetis = None  # type: ignore[assignment, unused-ignore]
 
 LANDMARKS = 4  # as many as a rectangle has corners
 HUB = 64  # A link among more items than this is cut anyway, and would make them all seem near.

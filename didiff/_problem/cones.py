@@ -147,7 +147,7 @@ class Power(AbstractConstraint):
 
     @property
     def _geometry(self) -> AbstractGeometry:
-        return PowerGeometry(self.alpha)
+        return PowerGeometry((self.alpha,))
 
 
 def is_cone(node: Any) -> bool:

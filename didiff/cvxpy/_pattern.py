@@ -38,7 +38,7 @@ class Pattern:
     def __init__(self, program: ConeProgram):
         self.program = program
         self.group = program.group
-        self.nodes = program.width + np.count_nonzero(program.head)
+        self.nodes = program.width + int(np.count_nonzero(program.head))
         self.linear = np.isin(program.kind, LINEAR)
 
         entries = program.rows.on_variables()

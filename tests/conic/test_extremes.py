@@ -61,7 +61,7 @@ GEOMETRIES = {
     "small matrices": SemidefiniteGeometry(3),
     "large matrices": SemidefiniteGeometry(7),
     "exponential": ExponentialGeometry(2.5),
-    "power": PowerGeometry(0.15),
+    "power": PowerGeometry((0.15,)),
 }
 
 

@@ -161,3 +161,28 @@ def test_like_cones_are_one_batch_and_other_kinds_cost_nothing():
     assert (multiplier.t.shape, multiplier.u.shape) == ((5, 40), (5, 40, 2))
     assert str(many).count(" = ") < 1.2 * str(few).count(" = ")
     assert "eigh" not in str(many)
+
+
+@pytest.mark.slow
+def test_power_cones_of_several_exponents_in_one_block():
+    """The point on each cone's boundary is planted, with a multiplier along its normal."""
+    rng, exponents = np.random.default_rng(0), np.array([0.2, 0.2, 0.5, 0.85])
+    (a, b), pressure = rng.uniform(0.5, 2, (2, 3, 4)), rng.uniform(0.5, 2, (3, 4))
+    c = a**exponents * b ** (1 - exponents)
+    x, y = (
+        np.stack([a, b, c], 1),
+        np.stack([exponents * c / a, (1 - exponents) * c / b, -1 + 0 * c], 1) * pressure[:, None],
+    )
+
+    def cones(x, _):
+        return (
+            dd.cones.Power(*x[:, :2], 0.2),
+            x[0, 0] - 9,
+            dd.cones.Power(*x[:, 2], 0.5),
+            dd.cones.Power(*x[:, 3], 0.85),
+        )
+
+    blocks = dd.ConvexBlocks(lambda x, target: jnp.sum((x - target) ** 2) / 2, jnp.zeros((3, 4)), x - y, ineq=cones)
+    z = jax.jit(dd.solve)(dd.Problem(blocks)).z
+    close(z.x, x, 1e-9)
+    close(np.column_stack([z.ineq[place].c for place in (0, 2, 3)]), -pressure, 1e-9)

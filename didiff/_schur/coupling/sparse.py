@@ -14,7 +14,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ..._problem.graph import NOWHERE, Graph
 from ..._tolerances import Tolerances
@@ -80,12 +80,12 @@ def _assembled(level: Level, sources: list[Array], graph: Graph) -> Float[Array,
         for source, members, *tables in of_blocks:
             flat = _added(flat, sources[source], members, *(graph.local_table(source, table) for table in tables))
         flat = graph.sum(flat)
-    for source, *route in level.routes[len(of_blocks) :]:
-        flat = _added(flat, sources[source], *route)
+    for source, members, *tables in level.routes[len(of_blocks) :]:
+        flat = _added(flat, sources[source], members, *map(jnp.asarray, tables))
     return flat.reshape(count, size, size)
 
 
-def _added(flat: Array, matrices: Array, members: np.ndarray | None, lines: ArrayLike, columns: ArrayLike) -> Array:
+def _added(flat: Array, matrices: Array, members: np.ndarray | None, lines: Array, columns: Array) -> Array:
     # Otherwise XLA works out the places once, and keeps them all in memory.
     matrices, lines, columns = lax.optimization_barrier((matrices, lines, columns))
     places = lines[:, :, None] + columns[:, None, :]
