@@ -24,6 +24,9 @@ from didiff.cvxpy import CvxpyLayer
 # A problem, its one parameter, which has a value, and the variable to return.
 Model = tuple[cp.Problem, cp.Parameter, cp.Variable]
 
+# Clarabel seldom reaches these, and returns the best point that it has.
+TIGHTEST = dict(tol_gap_abs=1e-15, tol_gap_rel=1e-15, tol_feas=1e-15, max_iter=35)
+
 
 def differences(edges: np.ndarray) -> sp.csr_array:
     return sp.csr_array((np.tile([1.0, -1.0], len(edges)), (np.repeat(np.arange(len(edges)), 2), edges.ravel())))
@@ -120,7 +123,7 @@ def measure(name: str, side: int, only_build: bool) -> None:
     slope = np.sum(gradient * move)
     problem.solve(cp.CLARABEL, ignore_dpp=True)  # With its parameter, CVXPY would make a dense matrix of these sizes.
     clarabel = problem.solver_stats.solve_time
-    problem.solve(cp.CLARABEL, ignore_dpp=True, tol_gap_abs=1e-15, tol_gap_rel=1e-15, tol_feas=1e-15)
+    problem.solve(cp.CLARABEL, ignore_dpp=True, **TIGHTEST)
     errors = np.abs(x - variable.value).max(), abs((there - here) / step - slope) / max(abs(slope), 1)
     times = (f"{one:.3g}" for one in (built, compiling + first, seconds, clarabel, clarabel / seconds))
     tables.row(name, status.name, f"{steps}", *(f"{error:.0e}" for error in errors), *times, f"{megabytes:.0f}")
@@ -134,6 +137,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", category=UserWarning, module="cvxpy")
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
     if not options.structure:
         seconds = (f"{name} (s)" for name in ("Building", "First call", "didiff", "Clarabel"))
         columns = "Model", "Status", "Steps", "Error in x", "In the gradient", *seconds, "Speed-up", "MB"

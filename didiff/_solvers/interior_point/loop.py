@@ -9,7 +9,6 @@ from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation
 from ..._loop import anywhere, in_place, select, while_loop
 from ..._schur.coupling.base import AbstractCoupling
-from ..._schur.coupling.sparse import Sparse
 from .conclusion import conclude
 from .direction import newton_direction
 from .factoring import factored, framed, is_inexact, with_blank_factors
@@ -30,8 +29,6 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
     """Solve from `warm` if that works quickly, and otherwise from cold."""
     constants = presolved.constants, coupling
     cold = cold_state(presolved, settings.tol)
-    # A factorisation takes a solve for each shared variable, and one by nested dissection costs as much as a dozen.
-    cheap_solves = presolved.program.layout.shared > 0 or isinstance(coupling, Sparse)
 
     def iteration(old: State) -> State:
         # Where are we?
@@ -56,7 +53,7 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
         polished = polish(presolved, state, at, direction)
         if settings.objective is not None:
             log(program.graph, state, settings.objective(at.point.x), measures, step.length, old.is_running)
-        return choose(program, state, measures, step, polished, result, cold, cheap_solves)
+        return choose(program, state, measures, step, polished, result, cold)
 
     first = cold if warm is None else warm_state(presolved.program, cold, warm)
     first = with_blank_factors(presolved, first, constants)

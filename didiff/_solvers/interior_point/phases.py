@@ -40,21 +40,11 @@ def first_target(program: Program, tol: Array) -> Scalar:
 
 
 def choose(
-    program: Program,
-    state: State,
-    measures: Measures,
-    step: Step,
-    polished: Round,
-    result: Result,
-    cold: State,
-    cheap_solves: bool,
+    program: Program, state: State, measures: Measures, step: Step, polished: Round, result: Result, cold: State
 ) -> State:
-    """The next state, after a step along the path or a round of polishing.
-
-    With `cheap_solves` beside a factorisation, the embedding and the correctors pay from the first step.
-    """
+    """The next state, after a step along the path or a round of polishing."""
     was_polishing, running = state.is_polishing, ~result.done
-    progress, hand_over = _after_step(program, state, measures, step, cheap_solves)
+    progress, hand_over = _after_step(program, state, measures, step)
     attempt, give_up = _after_round(state.attempt, polished, measures.equations)
     progress = select(was_polishing, state.progress._replace(stale=jnp.array(True)), progress)
     polish = jnp.where(was_polishing, ~give_up, hand_over)
@@ -84,9 +74,7 @@ def choose(
     )
 
 
-def _after_step(
-    program: Program, state: State, measures: Measures, step: Step, cheap_solves: bool
-) -> tuple[Progress, Flag]:
+def _after_step(program: Program, state: State, measures: Measures, step: Step) -> tuple[Progress, Flag]:
     """The progress along the path, and whether to polish now."""
     old, f, exact, first = state.progress, state.scales.f, program.smoothing == 0, state.phase == Phase.START
     gap = step.mu / f
@@ -103,7 +91,8 @@ def _after_step(
     progressed = (measures.distance < old.best / 2) | rescaled
     idle = jnp.where(progressed, 0, old.idle) + jnp.where(closed, RETRY, 1)
     short = step.length < SHORT
-    far = short | (~first & measures.is_diverging) | cheap_solves
+    # Beside shared variables a solve costs little, since each factorisation takes one for each of them.
+    far = short | (~first & measures.is_diverging) | (program.layout.shared > 0)
     progress = Progress(
         length=jnp.where(first, 0, step.length),
         expected=jnp.where(first, jnp.inf, step.left * measures.equations),
