@@ -1,0 +1,32 @@
+"""Models on grids and meshes, solved through `Sparse`, against Clarabel and differences."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks import sparse
+from didiff.cvxpy import CvxpyLayer
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Solution may be inaccurate")]
+
+
+@pytest.mark.parametrize(("name", "side", "most_steps"), [("anisotropic", 128, 36), ("obstacle", 48, 15)])
+def test_x_and_a_slope(name, side, most_steps):
+    """Total variation takes 48 steps if polishing goes on for as long as fewer constraints change."""
+    rng = np.random.default_rng(0)
+    problem, parameter, variable = sparse.MODELS[name](rng, side)
+    layer, probe, move = CvxpyLayer(problem, [parameter], [variable]), *rng.normal(size=(2, *variable.shape))
+    assert "sparse" in str(layer.structure)
+
+    def loss(value):
+        (x,), solution = layer.solve(value)
+        return jnp.sum(probe * x), (x, solution.stats.steps)
+
+    both = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    ((here, (x, steps)), gradient), ((there, _), _) = both(parameter.value), both(parameter.value + 1e-8 * move)
+    problem.solve(cp.CLARABEL, ignore_dpp=True, **sparse.TIGHTEST)
+    np.testing.assert_allclose(x, variable.value, atol=1e-6)
+    assert np.sum(gradient * move) == pytest.approx((there - here) / 1e-8, rel=1e-4)
+    assert steps <= most_steps
