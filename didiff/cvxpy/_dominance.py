@@ -25,10 +25,11 @@ def with_pairs_squared(program: ConeProgram) -> ConeProgram | None:
 
     # Each parameter's part in P must be dominant by itself, so that this holds whatever their values are.
     shares = Entries(across.row, across.row, across.slot, np.abs(across.value))
-    left, terms = (diagonal + replace(shares, value=-shares.value)).summed(), (diagonal + shares).summed()
+    left = (diagonal + replace(shares, value=-shares.value)).summed()
+    terms = (replace(diagonal, value=np.abs(diagonal.value)) + shares).summed()
     slots = 1 + objective.slot.max()
     sizes = terms.value[np.searchsorted(terms.row * slots + terms.slot, left.row * slots + left.slot)]
-    left = left[np.abs(left.value) > ROUNDING * np.abs(sizes)]
+    left = left[np.abs(left.value) > ROUNDING * sizes]
     if np.any(left.value < 0):
         return None
 
