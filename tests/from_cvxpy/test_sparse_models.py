@@ -28,5 +28,5 @@ def test_x_and_a_slope(name, side, most_steps):
     ((here, (x, steps)), gradient), ((there, _), _) = both(parameter.value), both(parameter.value + 1e-8 * move)
     problem.solve(cp.CLARABEL, ignore_dpp=True, **sparse.TIGHTEST)
     np.testing.assert_allclose(x, variable.value, atol=1e-6)
-    assert np.sum(gradient * move) == pytest.approx((there - here) / 1e-8, rel=1e-4)
+    np.testing.assert_allclose(np.sum(gradient * move), (there - here) / 1e-8, rtol=1e-4)
     assert steps <= most_steps
