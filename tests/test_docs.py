@@ -40,7 +40,11 @@ def parameters(function) -> list[tuple]:
     return [(one.name, one.kind, one.default) for one in inspect.signature(function).parameters.values()]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if program(page)], ids=lambda page: page.name)
+SLOW_PAGES = {"cones.md", "power.md", "solvers.md", "writing-a-problem.md"}
+EXAMPLES = [pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES)) for page in PAGES if program(page)]
+
+
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     if page.name == "torch.md" and find_spec("torch") is None:
         pytest.skip("needs PyTorch: `make test-torch` runs it")

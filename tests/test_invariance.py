@@ -107,6 +107,7 @@ def test_slice_of_the_smooth_soak(dtype):
     assert smooth_soak.report(dtype, outcomes, listed=10), "the report names the seeds"
 
 
+@pytest.mark.slow
 def test_gradient_when_polishing_leaves_a_steep_wall_behind():
     # The path ends beside the wall of -log or -sqrt, whose curvature makes the objective's unit far too large.
     for outcome in smooth_soak.run([4962, 15902, 19998], "float32", ["dense"]):

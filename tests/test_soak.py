@@ -15,6 +15,7 @@ def test_no_answer_is_wrong_and_each_cause_is_named(dtype):
         assert status == ("solved" if instance.kind in SOLVABLE else instance.kind), instance.seed
 
 
+@pytest.mark.slow
 def test_large_and_badly_scaled_linear_programs_are_named_infeasible():
     assert infeasible_lps.statuses(16, infeasible_lps.SIZES["many blocks"], "float32") == ["infeasible"] * 16
 

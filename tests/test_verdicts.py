@@ -56,6 +56,7 @@ def test_huge_bound_beside_an_active_one(kind):
 
 
 @pytest.mark.parametrize(("kind", "solver"), one_block.METHODS)
+@pytest.mark.slow
 def test_solver_does_not_run_away_along_a_linear_tail(kind, solver):
     solution, jacobian = one_block.least_loss(kind, solver, "hyperbola", a=[2, 0])
     assert solution.status.name == "solved"

@@ -126,6 +126,7 @@ def test_an_infeasible_problem_with_no_certificate_is_never_ok(weight):
     assert not solve(SEMIDEFINITE, w=w, G=np.diag(matrix(1, 0, 0, 0)), h=mirrored(0, 1) + matrix(0, 0, 1, 1))[0].ok
 
 
+@pytest.mark.slow
 def test_the_flat_face_of_the_exponential_cone():
     solution, jacobians = solved(EXPONENTIAL, a=[-1, -1, 2])
     close(solution.x[0], [-1, 0, 2])

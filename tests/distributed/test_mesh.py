@@ -160,6 +160,7 @@ def test_second_derivatives_with_padding_closures_and_a_second_axis(kkt):
     assert_same(found, curvature(closed_form))
 
 
+@pytest.mark.slow
 def test_forward_mode_under_vmap_with_a_failed_element():
     def solve(d):
         solution = dd.solve(families(2.0, A, d, False), mesh=line(4), mode="forward", throw=False)
@@ -172,6 +173,7 @@ def test_forward_mode_under_vmap_with_a_failed_element():
     assert not tangent[0][1].any()
 
 
+@pytest.mark.slow
 def test_eager_calls_with_a_given_point_a_warm_start_and_a_failure():
     x, nu = (np.asarray(part) for part in closed_form(2.0, A, 16.0))
 

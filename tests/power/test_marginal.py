@@ -64,6 +64,7 @@ def test_costs_in_cents_keep_their_merit_order():
     assert_allclose(power.marginal_emissions(network), 1.0)
 
 
+@pytest.mark.slow
 def test_the_mix_on_rts_gmlc_matches_finite_differences_and_explains_the_rates(data_dir):
     network = quietly(power.read, data_dir / "rts-gmlc").select("2020-01-04 12:00", 10).with_storage(0.1, count=3)
     factors = dict.fromkeys(network.generators.carriers, 0.0) | {"Coal": 1.0, "NG": 0.4, "Oil": 0.8}

@@ -39,6 +39,7 @@ def tables(network, tmp_path_factory):
 
 
 @pytest.mark.parametrize("added", [{"4": 40.0}, {"2": -15.0, "3": 5.0}])
+@pytest.mark.slow
 def test_added_demand_agrees_with_a_second_solve_by_pypsa(added):
     def cost_and_emissions(n):
         cost = optimised(n)
