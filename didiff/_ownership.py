@@ -7,8 +7,9 @@ from functools import lru_cache
 import numpy as np
 
 from ._problem.graph import Graph, Ownership, Rows
+from ._problem.grouping import ranks
 from ._schur.coupling.banded import find_band
-from ._schur.coupling.neighbourhoods import entries, nodes_of, ranks, table
+from ._schur.coupling.neighbourhoods import entries, nodes_of, table
 from ._schur.coupling.substructures import touched_cuts
 from ._schur.coupling.window import by_device
 

@@ -14,6 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, depth_first_order, dijkstra
 
+from .grouping import ranks
+
 try:
     import pymetis
 except ImportError:  # It is installed only on the platforms for which it comes compiled.
@@ -79,8 +81,7 @@ def _by_metis(links: sp.csr_array, depth: int) -> np.ndarray:
 
     # Any further halvings go by the items' own order.
     sizes, further = np.bincount(part), depth - halvings
-    rank = np.argsort(np.argsort(part, kind="stable")) - (np.cumsum(sizes) - sizes)[part]
-    return (part.astype(np.int64) << further) + (rank << further) // sizes[part]
+    return (part.astype(np.int64) << further) + (ranks(part) << further) // sizes[part]
 
 
 def _by_rulers(links: sp.csr_array, depth: int) -> np.ndarray:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._problem.grouping import ranks
 from ._candidates import SHARED
 from ._cones import inner_point
 from ._cost import NEARLY_ALL
-from ._entries import OFFSET, WEIGHT, Entries, marked, ranks, selection
+from ._entries import OFFSET, WEIGHT, Entries, marked, selection
 from ._maps import SparseMap
 from ._partition import COUPLING
 from ._plan import Block, Elementwise, Family, ParameterTable, Plan, RowGroup

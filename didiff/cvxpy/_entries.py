@@ -73,15 +73,6 @@ def marked(size: int, indices: np.ndarray) -> np.ndarray:
     return mask
 
 
-def ranks(keys: np.ndarray) -> np.ndarray:
-    """For each key, how many equal keys come before it."""
-    order = np.argsort(keys, kind="stable")
-    ordered = keys[order]
-    rank = np.empty(len(keys), np.int64)
-    rank[order] = np.arange(len(keys)) - np.searchsorted(ordered, ordered)
-    return rank
-
-
 def selection(indices: np.ndarray, size: int, scale: ArrayLike = 1.0) -> csr_array:
     """The matrix whose product with v is `scale * v[indices]`, with zero for a negative index."""
     rows = np.flatnonzero(indices >= 0)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ._entries import marked, ranks
+from .._problem.grouping import ranks
+from ._entries import marked
 from ._program import BOUNDS, LINEAR, NORMS, TERMS, ConeProgram, Kind
 
 ELEMENTWISE_TERMS = 4  # of one kind on one variable. Each costs an array as large as the variables of its family.

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
+from .._problem.grouping import ranks
 from ._census import Census
-from ._entries import ONE, marked, ranks, selection
+from ._entries import ONE, marked, selection
 from ._products import restore_products
 from ._program import ConeProgram, Kind
 from ._terms import restore_terms

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.grouping import ranks
 from ._census import Census
-from ._entries import ONE, WEIGHT, Entries, marked, ranks, selection
+from ._entries import ONE, WEIGHT, Entries, marked, selection
 from ._program import ConeProgram, Kind
 
 

@@ -19,6 +19,8 @@ from jaxtyping import Int
 
 from ..._problem.bisection import Cuts, bisected
 from ..._problem.graph import NOWHERE, Graph
+from ..._problem.grouping import ranks
+from .neighbourhoods import table
 
 LEAF = 6  # rows for each leaf of the tree, at the least
 HALVINGS = 2  # from one level to the next. Each level compiles kernels of its own, and copies its fronts once.
@@ -138,20 +140,15 @@ class Tree:
     def levels(self, graph: Graph) -> list[Level]:
         """From the leaves to the root, for the graph whose incidence this is."""
         shapes, rows, (front, row, in_border) = self.shapes, self.incidence.shape[1], self._members()
-        in_level = np.arange(len(self.level)) - np.searchsorted(self.level, self.level)
-        rank = np.arange(len(row)) - np.searchsorted(2 * front + in_border, 2 * front + in_border)
+        in_level, rank = ranks(self.level), ranks(2 * front + in_border)
         order = np.argsort(front * rows + row)
         keys, places = (front * rows + row)[order], (rank + in_border * shapes.pivots[self.level[front]])[order]
 
-        def table(level: int, width: int, kind: np.ndarray) -> np.ndarray:
-            found, ours = np.full((shapes.fronts[level], width), NOWHERE, np.int32), kind & (self.level[front] == level)
-            found[in_level[front[ours]], rank[ours]] = row[ours]
-            return found
+        def rows_of(level: int, kind: np.ndarray) -> np.ndarray:
+            ours = kind & (self.level[front] == level)
+            return table(in_level[front[ours]], row[ours], shapes.fronts[level])
 
-        levels = [
-            Level(table(level, pivots, ~in_border), table(level, border, in_border), [])
-            for level, (_, pivots, border) in enumerate(np.transpose(shapes))
-        ]
+        levels = [Level(rows_of(level, ~in_border), rows_of(level, in_border), []) for level in np.unique(self.level)]
         tables = [*(family.array for family in graph.rows), *(level.border for level in levels)]
         parents = self._first_front(self.part << self.height, self.height, self.level + 1)
         targets = np.split(np.append(self._first_front(self.leaf, 0), parents), np.cumsum(list(map(len, tables)))[:-1])

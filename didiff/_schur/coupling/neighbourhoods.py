@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._problem.graph import NOWHERE, Graph
+from ..._problem.grouping import ranks
 
 ENTRY_BYTES = 16  # of a sparse matrix while it is built
 
@@ -62,14 +63,6 @@ def entries(matrix: sp.sparray) -> tuple[np.ndarray, np.ndarray]:
     """The row and the column of each stored entry, sorted."""
     matrix = sp.csr_array(matrix).sorted_indices()
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices.astype(np.int64)
-
-
-def ranks(groups: np.ndarray) -> np.ndarray:
-    """How many earlier entries are in the same group."""
-    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-    result = np.empty(len(groups), np.int64)
-    result[order] = np.arange(len(groups)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    return result
 
 
 def table(groups: np.ndarray, values: np.ndarray, count: int, fill: float = NOWHERE) -> np.ndarray:

@@ -21,10 +21,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._problem.graph import NOWHERE, Graph
+from ..._problem.grouping import ranks
 from ..._tolerances import Tolerances
 from ..batched import add_diagonal, inner, inverse, inverse_root, matvec, rmatvec
 from .base import CouplingSystem, check_size
-from .neighbourhoods import entries, layers, look_up, nodes_of, product, ranks, table
+from .neighbourhoods import entries, layers, look_up, nodes_of, product, table
 from .window import Near, Post, Window, WindowFrame, by_device, plan_frame, take
 
 CHUNK_ENTRIES = 2**20  # Nodes are factored a few at a time, so that the work space does not grow with N.

@@ -15,9 +15,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._problem.graph import NOWHERE, Graph
+from ..._problem.grouping import ranks
 from ..batched import matvec, rmatvec
 from .base import CouplingSystem
-from .neighbourhoods import entries, look_up, nodes_of, ranks, table
+from .neighbourhoods import entries, look_up, nodes_of, table
 
 Near = Float[Array, " window"]
 
