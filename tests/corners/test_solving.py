@@ -44,7 +44,7 @@ def in_pairs(x):
 
 # The problem, its solution, and the weights to try. The second leaves the new variables loose.
 PROXIMAL = {
-    "soft": (lambda b, w: nearest(b, lambda x: w * jnp.sum(jnp.abs(x))), shrunk, [1.0, 0.0, 10.0]),
+    "soft": (lambda b, w: nearest(b, lambda x: w * jnp.sum(jnp.abs(x))), shrunk, [1.0, 0.0, 10.0, 1e-25]),
     "block": (lambda b, w: nearest(b, lambda x: w * in_pairs(x)), shrunk_in_pairs, [1.6, 0.0, 9.0]),
     "ball": (lambda b, w: nearest(b, ineq=lambda x: norm(x, 1) - w), in_ball, [3.0, 1e6, 0.5]),
 }
@@ -114,14 +114,14 @@ def test_a_corner_that_cannot_be_lifted_is_named_with_what_to_write():
 
 
 def slopes_in_float32(penalty, target, weights, units):
-    """For each row of weights and its unit, the gradients of PROBE . x in the weights and the target; x; and ok."""
+    """For each row of weights and its unit: the gradients of PROBE . x in weights and target, x, and `certified`."""
 
     def loss(weights, target, unit):
         def cost(x):
             return jnp.sum((x / unit - target) ** 2) / 2 + penalty(weights, x / unit)
 
         solution = dd.solve(dd.Problem(dd.ConvexBlocks(cost, jnp.zeros(6))), throw=False)
-        return PROBE.astype("f") @ solution.x[0] / unit, (solution.x[0] / unit, solution.ok)
+        return PROBE.astype("f") @ solution.x[0] / unit, (solution.x[0] / unit, solution.stats.certified)
 
     with jax.enable_x64(False):
         slopes = jax.jit(jax.vmap(jax.grad(loss, (0, 1), has_aux=True), (0, None, 0)))
@@ -145,6 +145,14 @@ def test_a_weight_that_is_lost_to_rounding_is_as_good_as_zero(name):
     assert np.count_nonzero(~ok) <= (name == "nested")
     expected = jax.grad(lambda w: -PROBE @ jax.grad(PENALTIES[name], 1)(w, TARGET))(np.zeros(6))
     close((x[ok] - TARGET, in_target[ok] - PROBE, in_weights[ok] - np.asarray(expected)), (0, 0, 0), 2e-3)
+
+
+@pytest.mark.slow
+def test_a_weight_that_is_lost_to_rounding_gets_no_wrong_gradient():
+    weights, units = (part.ravel() for part in np.meshgrid(10.0 ** np.arange(-20, -4), [1e-4, 1, 1e4]))
+    (found, _), (_, certified) = slopes_in_float32(PENALTIES["plain"], TARGET, np.outer(weights, np.ones(6)), units)
+    assert certified.all()
+    close(found + PROBE * np.sign(TARGET), 0, 1e-4)
 
 
 @pytest.mark.slow
