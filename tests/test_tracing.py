@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from flax import nnx
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import kl_div, xlogy
@@ -76,7 +75,19 @@ def test_changed_state_changes_the_answer(route):
     close(optimum(objective), 5)
 
 
-def test_flax_model_trained_in_place():
+@pytest.fixture
+def nnx():
+    """Flax's, which uses private names of JAX. So a new JAX can break it until Flax has a new release."""
+    try:
+        from flax import nnx
+    except ImportError as error:
+        if not (error.name or "").startswith("jax._src"):
+            raise
+        pytest.skip(f"This Flax does not work with JAX {jax.__version__}: {error}")
+    return nnx
+
+
+def test_flax_model_trained_in_place(nnx):
     model = nnx.Linear(1, 2, param_dtype=jnp.float64, rngs=nnx.Rngs(0))
 
     def objective(x, p):
