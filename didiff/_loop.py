@@ -3,7 +3,7 @@
 On a CPU the time to compile is about proportional to the number of kernels, and each scalar that a loop carries is one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -18,6 +18,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 State = TypeVar("State")
 
+FUSED_OPERANDS = 8  # the most that a concatenation may have, if XLA is to compute them in its kernel
+
 # For a function with several callers. Left as calls, these have made jaxlib 0.10.1 export LAPACK routines wrongly.
 traced_once = partial(jax.jit, inline=True)
 
@@ -25,7 +27,7 @@ traced_once = partial(jax.jit, inline=True)
 def while_loop(
     unfinished: Callable[[State], Array], body: Callable[[State], State], start: State, batched_like: Float[Array, ""]
 ) -> State:
-    """`lax.while_loop`, with the scalars of the state carried as one vector of the dtype of `batched_like`.
+    """`lax.while_loop`, with the scalars of the state carried in a few vectors of the dtype of `batched_like`.
 
     The whole start is batched wherever that scalar is, whose value is not used. Otherwise `vmap` traces the body again
     each time that it finds more of the state batched. XLA removes the `select`.
@@ -38,18 +40,41 @@ def while_loop(
         scalars = jnp.zeros(len(dtypes), batched_like.dtype)
         for slot, place in zip(np.eye(len(dtypes), dtype=bool), dtypes, strict=True):
             value = lax.broadcast(lax.convert_element_type(leaves[place], batched_like.dtype), slot.shape)
-            scalars = lax.select(slot, value, scalars)  # A concatenation would not be fused into one kernel.
+            scalars = lax.select(slot, value, scalars)  # A long concatenation would not be fused into one kernel.
         return [leaf for place, leaf in enumerate(leaves) if place not in dtypes], scalars
 
     def unpack(carry: tuple[list[Array], Array]) -> State:
         leaves = list(carry[0])
-        for slot, (place, dtype) in enumerate(dtypes.items()):
-            leaves.insert(place, lax.convert_element_type(lax.index_in_dim(carry[1], slot, keepdims=False), dtype))
+        for place, scalar in zip(dtypes, _entries(carry[1], dtypes.values()), strict=True):
+            leaves.insert(place, scalar)
         return jax.tree.unflatten(structure, leaves)
 
     either = batched_like > 0
     first = jax.tree.map(lambda leaf: lax.select(either, leaf, leaf), pack(start))
     return unpack(lax.while_loop(lambda c: unfinished(unpack(c)), lambda c: pack(body(unpack(c))), first))
+
+
+@custom_vmap
+def together(*scalars: Array) -> list[Array]:
+    """The same few scalars, computed by one kernel instead of one each. All such kernels have one shape of result."""
+    dtypes = [scalar.dtype for scalar in scalars]
+    common = next((dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)), jnp.result_type(float))
+    entries = [lax.broadcast(lax.convert_element_type(scalar, common), [1]) for scalar in scalars]
+    vector = lax.concatenate([*entries, np.zeros(FUSED_OPERANDS - len(entries), common)], 0)
+    return _entries(lax.optimization_barrier(vector), dtypes)
+
+
+@together.def_vmap
+def _together_in_batch(size: int, batched: Sequence[bool], *scalars: Array) -> tuple[list[Array], list[bool]]:
+    """Here they are vectors, and interleaving them costs more than it saves."""
+    return list(scalars), list(batched)
+
+
+def _entries(vector: Array, dtypes: Collection[Any]) -> list[Array]:
+    """With the indices hidden from constant folding, XLA reads all entries of one dtype with the same kernel."""
+    indices = lax.optimization_barrier(list(np.arange(len(dtypes), dtype=np.uint32)))
+    entries = (lax.dynamic_index_in_dim(vector, index, keepdims=False) for index in indices)
+    return [lax.convert_element_type(entry, dtype) for entry, dtype in zip(entries, dtypes, strict=True)]
 
 
 @custom_vmap

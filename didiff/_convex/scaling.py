@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._loop import together
 from .._problem.graph import Graph
 from .._tolerances import Tolerances
 from .layout import Dual, Jacobian, Layout, Mask, Primal
@@ -69,24 +70,18 @@ class Sizes(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """For each variable the size of the objective's slope, its curvature, and the most that the bounds let it be.
-
-    Attributes:
-        priced: the share of the variables that have a slope or curvature.
-    """
+    """For each variable the size of the objective's slope, its curvature, and the most that the bounds let it be."""
 
     slope: Primal
     curvature: Primal
     largest: Primal
-    priced: Float[Array, ""]
 
     @classmethod
     def of(cls, layout: Layout, gradient: Primal, curvature: Primal, lower: Primal, upper: Primal) -> "Objective":
         """A variable that is fixed at zero, as padding is, has no part in it."""
         largest = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
         slope, curvature = (jnp.where(largest > 0, part, 0) for part in (jnp.abs(gradient), jnp.maximum(curvature, 0)))
-        priced = layout.graph.mean((slope + curvature > 0).astype(slope.dtype))
-        return cls(layout.per_block(slope), layout.per_block(curvature), largest, priced)
+        return cls(layout.per_block(slope), layout.per_block(curvature), largest)
 
     def gain(self, graph: Graph) -> Array:
         """What a Newton step in one variable would gain, in geometric mean. Near a solution it is noise."""
@@ -122,13 +117,16 @@ class Equilibration(NamedTuple):
         root = jnp.sqrt(jnp.maximum(self.in_row / LONG, 1))
         return root * jnp.sqrt(root)  # The power 3/4, which is slow to take directly.
 
-    def swept(self, scales: Sizes, objective: Objective) -> Sizes:
-        """One step of Sinkhorn's scaling, toward equal terms in each row. The objective caps the columns."""
+    def swept(self, scales: Sizes, objective: Objective, priced: Array) -> Sizes:
+        """One step of Sinkhorn's scaling, toward equal terms in each row. The objective caps the columns.
+
+        `priced` is the share of the variables that have a slope or curvature.
+        """
         layout, terms_per_scale = self.magnitudes.layout, jnp.sqrt(self.in_row / self.weight)
         shares = self.magnitudes.vjp(jnp.where(self.used, terms_per_scale / layout.split(scales.c)[0], 0))
         by_rows = jnp.where(shares > 0, self.in_column / shares, jnp.inf)
         # f is a mean over all variables, so where few have a cost, each of these stands for more than f.
-        by_objective = 1 / objective.steepness(scales.f / jnp.where(objective.priced > 0, objective.priced, 1))
+        by_objective = 1 / objective.steepness(scales.f / priced)
         columns = jnp.where(shares > 0, jnp.minimum(by_rows, EXCESS * by_objective), by_objective)
         columns = jnp.where(jnp.isfinite(columns) & (columns > 0), columns, scales.x)
         capped = jnp.minimum(columns, objective.largest)
@@ -138,8 +136,12 @@ class Equilibration(NamedTuple):
 
     def scales(self, objective: Objective, fit: Callable[[Sizes], Sizes], guess: Array | float = 1.0) -> Scales:
         """Scales from a guess of f. Scaling leaves their overall size open, so `fit` sets that after each sweep."""
+        # Hidden from constant folding, so that the sweeps have the same kernels wherever they are used.
+        self, objective, guess = lax.optimization_barrier((self, objective, jnp.asarray(guess, objective.slope.dtype)))
         layout, steepness = self.magnitudes.layout, objective.steepness(guess)
-        (mean,) = layout.graph.reduce([steepness / (len(steepness) * layout.graph.devices)], fused=True)
+        count, has_cost = len(steepness) * layout.graph.devices, objective.slope + objective.curvature > 0
+        mean, priced = layout.graph.reduce([steepness / count, has_cost], fused=True)
+        mean, priced = together(mean, jnp.where(priced > 0, priced / count, 1))
         columns = 1 / jnp.where(steepness > 0, steepness + SPREAD * mean, jnp.where(mean > 0, mean, 1))
         ones, one = jnp.ones_like(columns), jnp.ones_like(mean)
         weight = layout.join(self.weight, *[layout.scaled_where_shared(ones, layout.sharers)] * 2)
@@ -147,7 +149,7 @@ class Equilibration(NamedTuple):
         def sweep(index: Array, scales: Sizes) -> Sizes:
             # No row has a scale yet in the first sweep, which therefore keeps the columns.
             slope, curvature = (jnp.where(index > 0, part, 0) for part in (objective.slope, objective.curvature))
-            return fit(self.swept(scales, objective._replace(slope=slope, curvature=curvature)))
+            return fit(self.swept(scales, objective._replace(slope=slope, curvature=curvature), priced))
 
         rows = jnp.full_like(weight, jnp.inf)
         scales = lax.fori_loop(0, SWEEPS, sweep, Sizes(columns, rows, one))
@@ -186,8 +188,8 @@ def _energies(scales: Sizes, objective: Objective) -> list[Primal]:
 def _resized(scales: Sizes, factor: Array, linear: Array, quadratic: Array) -> Sizes:
     f = factor * (linear + factor * quadratic)
     usable = jnp.isfinite(f + factor)
-    factor = jnp.where(usable, factor, 1)
-    return scales._replace(x=factor * scales.x, c=factor * scales.c, f=jnp.where(usable & (f > 0), f, scales.f))
+    factor, f = together(jnp.where(usable, factor, 1), jnp.where(usable & (f > 0), f, scales.f))
+    return Sizes(factor * scales.x, factor * scales.c, f)
 
 
 def _logarithm(array: Array) -> tuple[Array, Array]:

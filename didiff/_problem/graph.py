@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .reductions import column_sums, from_every_device, infinite_where_nan, sum_over_devices, sums_and_maxima
+from .reductions import any_of, column_sums, from_every_device, infinite_where_nan, sum_over_devices, sums_and_maxima
 
 FEW_TERMS = 4  # in a row, up to which fetching them is cheaper than adding them in place
 NOWHERE = np.iinfo(np.int32).max // 2  # an index beyond every array
@@ -278,7 +278,7 @@ class Graph:
 
     def any(self, flags: Array) -> Array:
         """Whether any flag is set on any device."""
-        return flags.any() if self.axis is None else self.sum(flags.any().astype(jnp.int32)) > 0
+        return any_of(flags) if self.axis is None else self.sum(any_of(flags).astype(jnp.int32)) > 0
 
     def incidence(self) -> sp.csr_array:
         """The boolean matrix of blocks against rows. A uniform family is one block here."""

@@ -61,14 +61,26 @@ def infinite_where_nan(test: Array, value: Array) -> Array:
     return lax.select(lax.ne(test, test), np.array(np.inf, value.dtype), value)
 
 
+def any_of(flags: Array) -> Array:
+    """`flags.any()`, which XLA would split into four kernels."""
+    return _by_halves(lax.bitwise_or, flags.ravel())
+
+
 def column_sums(terms: Float[Array, "N r"]) -> Float[Array, "1 r"]:
-    """The last stage is a product, since XLA fuses a sum into a concatenation and repeats it for every entry there."""
+    """XLA would fuse a plain sum into a concatenation, and repeat it for every entry there."""
     if len(terms) == 1 or not terms.size:
         return terms[:1]
     if len(terms) > LONG_SUM:
         padded = jnp.pad(terms, ((0, -len(terms) % PARTIAL_SUMS), (0, 0)))
         terms = padded.reshape(-1, PARTIAL_SUMS, terms.shape[1]).sum(0)
-    return jnp.matmul(jnp.ones(len(terms), terms.dtype), terms, precision=lax.Precision.HIGHEST)[None]
+    return _by_halves(lax.add, terms)[None]
+
+
+def _by_halves(operation: Any, array: Array) -> Array:
+    """A reduction along the first axis, as one of two arrays. XLA neither splits that, nor fuses it into its users."""
+    half = len(array) // 2
+    result = operation(*_running([operation] * 2, [array[:half], array[half : 2 * half]]))
+    return operation(result, array[-1]) if len(array) % 2 else result
 
 
 def from_every_device(value: Array, axis: Any) -> Array:

@@ -1,13 +1,16 @@
 """Dense kernels over a leading axis of blocks. An axis of length 1 stands for a matrix that all blocks share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from .._loop import apart
+from .._problem.reductions import any_of
 
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
@@ -97,7 +100,7 @@ def inverse_root(
     if n <= UNROLLED and count > 1:
         return apart(partial(_unrolled_inverse_root, floor=floor), add_diagonal(matrix, added))
     if n <= row_by_row:
-        return _in_portions(_bordered_inverse_root, matrix, floor, added)
+        return _row_by_row(matrix, floor, added)
     identity = jnp.broadcast_to(jnp.eye(n, dtype=matrix.dtype), matrix.shape)
     factor = cholesky(add_diagonal(matrix, added), floor)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
@@ -105,7 +108,7 @@ def inverse_root(
 
 def is_definite(root: Float[Array, "N n n"]) -> Bool[Array, ""] | bool:
     """Whether `inverse_root` is known to have met only pivots above the floor. It negates the row of any other."""
-    return root.shape[-1] <= ROW_BY_ROW and jnp.all(diagonal(root) > 0)
+    return root.shape[-1] <= ROW_BY_ROW and ~any_of(~(diagonal(root) > 0))
 
 
 def rsqrt(values: Array) -> Array:
@@ -118,6 +121,18 @@ def _signed_scale(pivot: Array, floor: Array) -> Array:
     return jnp.where(pivot > floor, scale, -scale)
 
 
+@custom_vmap
+def _row_by_row(matrix: Array, floor: Array, added: Array) -> Array:
+    return _in_portions(_bordered_inverse_root, matrix, floor, added)
+
+
+@_row_by_row.def_vmap
+def _row_by_row_in_batch(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Array, bool]:
+    """A batch is more blocks. `vmap` itself would write each row by a scatter, which copies all the others."""
+    whole = [array if flag else lax.broadcast(array, [size]) for array, flag in zip(arrays, batched, strict=True)]
+    return _row_by_row(*(lax.collapse(array, 0, 2) for array in whole)).reshape(whole[0].shape), True
+
+
 def _in_portions(function: Callable[..., Array], matrix: Array, *vectors: Array) -> Array:
     """A function that passes over its matrices many times, on as many of them at once as stay in the cache."""
     count, portions = len(matrix), matrix.size * matrix.dtype.itemsize // PORTION
@@ -127,11 +142,11 @@ def _in_portions(function: Callable[..., Array], matrix: Array, *vectors: Array)
 
     def portion(index: Array, results: Array) -> Array:
         # The last portion is moved back to fit, and so overlaps the one before it.
-        parts = (lax.dynamic_slice_in_dim(array, index * size, size) for array in (matrix, *vectors))
-        return lax.dynamic_update_slice_in_dim(results, function(*parts), index * size, 0)
+        parts = (_rows(array, index * size, size, 0) for array in (matrix, *vectors))
+        return lax.dynamic_update_slice_in_dim(results, function(*parts), index * size, 0, allow_negative_indices=False)
 
     def on_cpu() -> Array:
-        return lax.fori_loop(0, -(-count // size), portion, jnp.zeros_like(matrix))
+        return lax.fori_loop(0, -(-count // size), portion, matrix)
 
     return lax.platform_dependent(cpu=on_cpu, default=lambda: function(matrix, *vectors))
 
@@ -139,7 +154,7 @@ def _in_portions(function: Callable[..., Array], matrix: Array, *vectors: Array)
 def _bordered_inverse_root(matrix: Array, floor: Array, added: Array) -> Array:
     """Row k of V is the unit vector, made orthogonal to the earlier rows in the matrix's inner product."""
     n = matrix.shape[-1]
-    columns, done = jnp.arange(n, dtype=jnp.int32)[None], 2 * n // 3 if n > STAGED and len(matrix) > 1 else 0
+    columns, done = np.arange(n, dtype=np.int32)[None], 2 * n // 3 if n > STAGED and len(matrix) > 1 else 0
 
     def add_row(k: Array, V: Array) -> Array:
         row = _entry(matrix, k)[:, 0]
@@ -154,8 +169,11 @@ def _bordered_inverse_root(matrix: Array, floor: Array, added: Array) -> Array:
     return lax.fori_loop(done, n, add_row, jnp.pad(corner, ((0, 0), (0, n - done), (0, n - done))))
 
 
+_rows = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+
+
 def _entry(array: Array, k: Array) -> Array:
-    return lax.dynamic_slice_in_dim(array, k, 1, 1, allow_negative_indices=False)
+    return _rows(array, k, 1, 1)
 
 
 def _squared_norm(rows: Float[Array, "N n"]) -> Float[Array, "N 1"]:
@@ -174,7 +192,7 @@ def _unrolled_inverse_root(matrix: Array, floor: Array) -> Array:
         for j in range(i):
             V[i, j] = -V[i, i] * sum(L[i, k] * V[k, j] for k in range(j, i))
     zero = jnp.zeros_like(V[0, 0])
-    return jnp.stack([V.get((i, j), zero) for i in range(n) for j in range(n)], axis=1).reshape(matrix.shape)
+    return jnp.stack([jnp.stack([V.get((i, j), zero) for j in range(n)], axis=1) for i in range(n)], axis=1)
 
 
 def pivoted_lu(matrix: Float[Array, "N n n"], floor: float) -> tuple[Float[Array, "N n n"], Array]:

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._loop import anywhere
+from .._problem.reductions import any_of
 from .batched import diagonal, matvec, rmatvec
 from .epigraphs import Epigraphs
 
@@ -53,7 +54,7 @@ class Derivatives(eqx.Module):
         count, rows, _ = self.coupling.shape
         if self.hessian.ndim == 3 or count == 1 or rows < WORTH_A_BRANCH:
             return self
-        return replace(self, tiled=jnp.all(self.coupling == self.coupling[:1]))
+        return replace(self, tiled=~any_of(self.coupling != self.coupling[:1]))
 
     def map(self, function: Callable[[Array], Array]) -> "Derivatives":
         """With a function applied to all blocks' matrices alike."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._loop import select, while_loop
+from .._loop import select, together, while_loop
 from .._problem.graph import Graph
 from .._tolerances import Tolerances
 from .elimination import Elimination
@@ -162,13 +162,14 @@ def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
         probing = last.number % 2 == 1
         passes = jnp.where(probing, PROBING, MAX_PASSES)
         best = jnp.where(last.number == 0, small.eps * size, last.target)
-        end = _iterate(system._replace(rhs=last.residual), last.target, best, passes, probing)
+        end = _iterate(system._replace(rhs=last.residual), *together(last.target, best, passes, probing))
         solution, extent = last.solution + end.solution, last.extent + end.size
 
         # The residual is updated, not recomputed, so it does not show the rounding error of a huge solution.
         exploded = small.eps * extent > small.refined * size / 2
         ok = ~probing & ~exploded & (end.norm <= small.refined * size / 2)
         stuck = probing & (end.change < small.unmoved * jnp.minimum(end.norm, end.move))
+        stuck, exploded, ok = together(stuck, exploded, ok)
         rhs = jnp.where(stuck, last.rhs - end.residual, last.rhs)
         # What is taken out leaves its rounding error out of range, and chasing that would explode.
         target = jnp.where(stuck, small.damping * size, last.target)

@@ -21,7 +21,7 @@ from ..._convex.layout import Dual, Primal
 from ..._convex.model import Point
 from ..._convex.pairs import Pair
 from ..._convex.program import Linearisation, Program
-from ..._loop import in_place, replaced, select, when, while_any
+from ..._loop import in_place, replaced, select, together, when, while_any
 from .measuring import Measures
 from .state import Count, Flag, Iterate, Phase, Scalar, State
 
@@ -104,9 +104,11 @@ def newton_direction(
         best, goal, correcting = last.direction, last.sigma * mu, this >= _Solve.CORRECTOR
         eta = jnp.where(embedded | only_centring, 1 - last.sigma, 1)
 
+        aim_kappa = goal - last.trust * best.dtau * best.change.kappa
+        this, goal, correcting, eta, aim_kappa = together(this, goal, correcting, eta, aim_kappa)
+
         predictor = Pair(last.trust * best.change.s, best.change.y)
         aim = cones.aim(iterate.pair, program.mu + goal * weight, predictor)
-        aim_kappa = goal - last.trust * best.dtau * best.change.kappa
         if program.is_quadratic:
             aim = jnp.where((this == _Solve.TAU) & cones.interior(), -iterate.s, aim)
         if has_correctors:
@@ -139,6 +141,7 @@ def newton_direction(
     zero = jnp.zeros_like(mu)
     nothing = Iterate(jnp.zeros_like(at.gradient), jnp.zeros_like(at.c), jnp.zeros_like(at.c), zero)
     first = jnp.where(embedded, int(_Solve.TAU), jnp.where(only_centring, int(_Solve.COMBINED), int(_Solve.AFFINE)))
+    follows, embedded, first = together(follows, embedded, first)
     first, sigma = jnp.where(state.is_running, first, int(_Solve.NONE)), jnp.where(only_centring, 1, zero)
     column = _TauColumn(nothing, zero) if program.is_quadratic else None
     start = _Solves(first, Direction(nothing, zero, zero, zero, zero, zero), column, sigma, zero)
@@ -202,9 +205,11 @@ def _with_tau(
     gap, work = measures.mu * measures.degree + kappa, dual - primal
 
     # In exact arithmetic the pivot is kappa plus squares.
-    new = _TauColumn(change._replace(kappa=column.change.kappa), jnp.maximum(gap - work, kappa))
-    column = replaced(is_column, new, column)
-    dtau = (work + aimed + aim_kappa - (1 - eta) * gap) / column.pivot
+    pivot = jnp.where(is_column, jnp.maximum(gap - work, kappa), column.pivot)
+    dtau = (work + aimed + aim_kappa - (1 - eta) * gap) / pivot
+    is_column, pivot, dtau = together(is_column, pivot, dtau)
+
+    column = _TauColumn(replaced(is_column, change._replace(kappa=column.change.kappa), column.change), pivot)
     growth = Iterate(jnp.zeros_like(change.x), jnp.where(state.active, s, 0), jnp.where(state.active, y, 0), -kappa)
     change = change._replace(kappa=aim_kappa - kappa)
     return change.plus(dtau, column.change.plus(1, growth)), dtau, column
@@ -219,7 +224,7 @@ def _measured(
     slope, bend, rate = program.graph.reduce(sums, [cones.exit_rate(iterate.pair, change.pair)])
     for value, move in (1, dtau), (iterate.kappa, change.kappa):
         rate = jnp.where((move < 0) & (-move > rate * value), -move / value, rate)
-    return Direction(change, dtau, eta, 1 / rate, slope / measures.degree, bend / measures.degree)
+    return Direction(change, dtau, eta, *together(1 / rate, slope / measures.degree, bend / measures.degree))
 
 
 def _centring(program: Program, state: State, measures: Measures, affine: Direction) -> tuple[Scalar, Scalar]:

@@ -74,7 +74,7 @@ def _purified(program: Program, state: State, at: Linearisation, system: KKTSyst
     layout, jacobian, frames = program.layout, at.jacobian, program.frames
     sizes = program.cones.changed(lambda _, rows: rows.max(0, keepdims=True), jnp.abs(state.iterate.y) / first.y)
     # Some multipliers grow like t, and those that balance the objective stay bounded. Those above sqrt(t) are kept.
-    support = state.active & (state.without_objective | (sizes > jnp.sqrt(program.graph.max(sizes))))
+    support = state.active & (state.without_objective | (sizes**2 > program.graph.max(sizes)))
 
     def purify(count: Array, old: Iterate) -> Iterate:
         dual, y = count >= PASSES, jnp.where(support, old.y, 0)

@@ -10,7 +10,7 @@ from ..._convex.layout import Dual, Mask, Primal
 from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Scales
 from ..._convex.verdict import is_constant
-from ..._loop import when
+from ..._loop import together, when
 from ..._tolerances import Tolerances
 from .state import Flag, Scalar, State
 
@@ -79,7 +79,7 @@ def measure(program: Program, state: State, at: Linearisation, first: Scales) ->
 
     degree = jnp.maximum(degree, 1)
     gap = gap / degree / jnp.where(smoothing > 0, jnp.minimum(smoothing, scales.f), scales.f)
-    return Measures(r_p, r_d, primal, dual, gap, total / degree, degree, growth=jnp.maximum(*maxima))
+    return Measures(r_p, r_d, *together(primal, dual, gap, total / degree, degree, jnp.maximum(*maxima)))
 
 
 def _cone_residual(cone: Curved, r_p: Array, y: Array, polishing: Flag) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._convex.program import Program
-from ..._loop import in_place, replaced, select
+from ..._loop import in_place, replaced, select, together
 from ..._tolerances import Tolerances
 from .measuring import Measures
 from .polishing import Round, on_face
@@ -49,20 +49,21 @@ def choose(
     progress = select(was_polishing, state.progress._replace(stale=jnp.array(True)), progress)
     polish = jnp.where(was_polishing, ~give_up, hand_over)
     phase = jnp.where(polish, int(Phase.POLISH), jnp.where(progress.idle < PATIENCE, int(Phase.PATH), int(Phase.LAST)))
+    warm_failed = state.warm & ~polish & (was_polishing | (state.steps >= WARM_STEPS) | (phase != Phase.PATH))
+    restart = running & (warm_failed | (result.gives_up_objective & ~state.without_objective))
+    phase, idle = jnp.where(running, phase, state.phase), progress.idle
+    restart, polish, phase, running, idle = together(restart, polish, phase, running, idle)
     state = state._replace(
-        phase=jnp.where(running, phase, state.phase),
+        phase=phase,
         point=polished.point,
         active=jnp.where(state.is_on_path, step.face, polished.active),
         anchor=polished.anchor,
         iterate=step.iterate,
         face=step.face,
         proximal=step.proximal,
-        progress=progress,
+        progress=progress._replace(idle=idle),
         attempt=select(was_polishing & polish, attempt, Attempt.new(progress.target)),
     )
-
-    warm_failed = state.warm & ~polish & (was_polishing | (state.steps >= WARM_STEPS) | (phase != Phase.PATH))
-    restart = running & (warm_failed | (result.gives_up_objective & ~state.without_objective))
     kept = {name: getattr(state, name) for name in ("jacobian", "curved", "factors", "steps", "result")}
     state = replaced(restart, cold._replace(**kept), state)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..._convex.layout import Mask
 from ..._convex.pairs import Pair
 from ..._convex.program import Linearisation, Program
-from ..._loop import in_place, select, when
+from ..._loop import in_place, select, together, when
 from .direction import Direction
 from .line_search import shortened
 from .measuring import Measures
@@ -46,6 +46,7 @@ def advance(program: Program, state: State, at: Linearisation, measures: Measure
         length, proximal = when(stepping, lambda old: search(*old), (length, proximal))
     tau = 1 + length * direction.dtau
     left, mu = (1 - length * direction.eta) / tau, direction.mu_after(measures.mu, length) / tau**2
+    length, tau, left, mu, share, moves = together(length, tau, left, mu, length / tau, stepping & (length > 0))
 
     def moved(before: tuple[Iterate, Mask]) -> tuple[Iterate, Mask]:
         old, change = before[0], direction.change
@@ -54,11 +55,11 @@ def advance(program: Program, state: State, at: Linearisation, measures: Measure
         unseen = program.mu + jnp.where(first, scales.f, jnp.abs(mu)) * scales.weight
         s, y = select(state.active, Pair(s, y), program.cones.plain.start(-at.c, scales.c, unseen))
         # While tau is held, kappa keeps to the path in the same way.
-        new = Iterate(old.x + length / tau * change.x, s, y, jnp.where(change.kappa == 0, mu, kappa))
+        new = Iterate(old.x + share * change.x, s, y, jnp.where(change.kappa == 0, mu, kappa))
         return new, _face(program, state, at, new, change)
 
     # A direction that is not finite has the length zero.
-    iterate, face = in_place(stepping & (length > 0), moved, (state.iterate, state.face))
+    iterate, face = in_place(moves, moved, (state.iterate, state.face))
     if program.is_quadratic:
         iterate, mu = in_place(stepping & first, lambda old: _recentred(program, state, old[0]), (iterate, mu))
     return Step(iterate, face, proximal, length, tau, left, mu)
@@ -86,9 +87,9 @@ def _recentred(program: Program, state: State, iterate: Iterate) -> tuple[Iterat
     *squares, weight = program.graph.reduce([*(weights * part**2 for part in overshoots), weights], fused=True)
     least = LEAST_SHIFT + program.smoothing / scales.f
     primal, dual = (jnp.sqrt(jnp.maximum(total / jnp.maximum(weight, 1), least)) for total in squares)
+    primal, dual, mu = together(primal, dual, jnp.where(weight > 0, primal * dual * scales.f, 0))
 
     shifts = Pair(primal * scales.c, dual * scales.y)
     centred = cones.measured_in(shifts, s).recentred(iterate.pair, jnp.ones_like(primal), shifts)
-    mu = jnp.where(weight > 0, primal * dual * scales.f, 0)
     s, y = select(state.active, centred, iterate.pair)
     return Iterate(x, s, y, kappa=mu), mu
