@@ -104,17 +104,6 @@ def when(condition: Array, update: Callable[[State], State], state: State) -> St
     return lax.cond(anywhere(condition), partial(_updated, condition, update), lambda old: old, state)
 
 
-def while_any(
-    unfinished: Callable[[State], Array], body: Callable[[State], State], start: State, batched_like: Float[Array, ""]
-) -> State:
-    """`while_loop`, for a body whose own branches a batch should skip while no element needs them."""
-
-    def guarded(state: State) -> State:
-        return _updated(unfinished(state), body, state)
-
-    return while_loop(lambda state: anywhere(unfinished(state)), guarded, start, batched_like)
-
-
 def in_place(condition: Array, update: Callable[[State], State], state: State) -> State:
     """As `when`, with no copies. XLA sees that this loop runs at most once, and so hoists nothing out of it."""
 

@@ -80,7 +80,8 @@ def shifted_pivots(derivatives: Derivatives, noise: Float[Array, "N n"]) -> Floa
         INDEFINITE * jnp.abs(derivatives.curvature) + noise,
         jnp.finfo(noise.dtype).max,
     )
-    return diagonal(lax.linalg.cholesky(add_diagonal(hessian, shift), symmetrize_input=False))
+    # LAPACK stores by columns, so the transposes spare two copies.
+    return diagonal(lax.linalg.cholesky(add_diagonal(hessian, shift).mT, symmetrize_input=False).mT)
 
 
 def has_curved_equality(model: ConvexModel, start: Primal, end: Primal) -> Bool[Array, ""]:

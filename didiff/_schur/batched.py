@@ -14,6 +14,8 @@ from .._problem.reductions import any_of
 
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
+Entries = dict[tuple[int, int], Float[Array, " N"]]  # of each block's matrix, by row and column
+
 # Up to these sizes, a factorisation written out entry by entry, or built row by row, beats LAPACK.
 UNROLLED = 4
 ROW_BY_ROW = 160
@@ -96,9 +98,9 @@ def inverse_root(
     if n == 0:
         return matrix
     if n <= 2:
-        return _unrolled_inverse_root(add_diagonal(matrix, added), floor)
+        return _triangle(_unrolled_inverse_root(add_diagonal(matrix, added), floor))
     if n <= UNROLLED and count > 1:
-        return apart(partial(_unrolled_inverse_root, floor=floor), add_diagonal(matrix, added))
+        return apart(partial(_unrolled_in_two_kernels, floor=floor), add_diagonal(matrix, added))
     if n <= row_by_row:
         return _row_by_row(matrix, floor, added)
     identity = jnp.broadcast_to(jnp.eye(n, dtype=matrix.dtype), matrix.shape)
@@ -180,19 +182,34 @@ def _squared_norm(rows: Float[Array, "N n"]) -> Float[Array, "N 1"]:
     return matvec(rows[:, None], rows) if rows.shape[1] > 32 else jnp.sum(rows**2, axis=1, keepdims=True)
 
 
-def _unrolled_inverse_root(matrix: Array, floor: Array) -> Array:
+def _unrolled_inverse_root(matrix: Array, floor: Array, scales: Array | None = None) -> Entries:
+    """The same, entry by entry. `scales` is its diagonal, if that is known."""
     n = matrix.shape[-1]
-    L: dict[tuple[int, int], Array] = {}
-    V: dict[tuple[int, int], Array] = {}
+    L: Entries = {}
+    V: Entries = {}
     for i in range(n):
         for j in range(i):
             L[i, j] = (matrix[:, i, j] - sum(L[i, k] * L[j, k] for k in range(j))) * V[j, j]
         pivot = matrix[:, i, i] - sum(L[i, k] ** 2 for k in range(i))
-        V[i, i] = _signed_scale(pivot, floor[:, i])
+        V[i, i] = _signed_scale(pivot, floor[:, i]) if scales is None else scales[:, i]
         for j in range(i):
             V[i, j] = -V[i, i] * sum(L[i, k] * V[k, j] for k in range(j, i))
-    zero = jnp.zeros_like(V[0, 0])
-    return jnp.stack([jnp.stack([V.get((i, j), zero) for j in range(n)], axis=1) for i in range(n)], axis=1)
+    return V
+
+
+def _unrolled_in_two_kernels(matrix: Array, floor: Array) -> Array:
+    """A kernel computes each of its entries afresh. So the diagonal, with its square roots, has one of its own."""
+
+    def scales(_: Array) -> Array:
+        V = _unrolled_inverse_root(matrix, floor)
+        return jnp.stack([V[i, i] for i in range(matrix.shape[-1])], axis=1)
+
+    return _triangle(_unrolled_inverse_root(matrix, floor, apart(scales, floor)))
+
+
+def _triangle(entries: Entries) -> Float[Array, "N n n"]:
+    n, zero = 1 + max(entries)[0], jnp.zeros_like(entries[0, 0])
+    return jnp.stack([jnp.stack([entries.get((i, j), zero) for j in range(n)], axis=1) for i in range(n)], axis=1)
 
 
 def pivoted_lu(matrix: Float[Array, "N n n"], floor: float) -> tuple[Float[Array, "N n n"], Array]:

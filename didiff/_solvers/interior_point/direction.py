@@ -21,7 +21,7 @@ from ..._convex.layout import Dual, Primal
 from ..._convex.model import Point
 from ..._convex.pairs import Pair
 from ..._convex.program import Linearisation, Program
-from ..._loop import in_place, replaced, select, together, when, while_any
+from ..._loop import anywhere, in_place, replaced, select, together, when, while_loop
 from .measuring import Measures
 from .state import Count, Flag, Iterate, Phase, Scalar, State
 
@@ -101,7 +101,8 @@ def newton_direction(
     def solve(last: _Solves) -> _Solves:
         # Otherwise XLA hoists cheap arithmetic on these out of the loop, and each piece costs a pass over memory.
         this, iterate, c = lax.optimization_barrier((last.next, state.iterate, at.c))
-        best, goal, correcting = last.direction, last.sigma * mu, this >= _Solve.CORRECTOR
+        best, goal, finished = last.direction, last.sigma * mu, this == _Solve.NONE  # It may wait for its batch.
+        correcting = (this >= _Solve.CORRECTOR) & ~finished
         eta = jnp.where(embedded | only_centring, 1 - last.sigma, 1)
 
         aim_kappa = goal - last.trust * best.dtau * best.change.kappa
@@ -130,10 +131,10 @@ def newton_direction(
             change, dtau, column = in_place(embedded, with_tau, (change, dtau, column))
         found = _measured(program, cones, iterate, measures, change, dtau, eta)
 
+        rejected = finished | (correcting & ~(found.longest > best.longest + WORTH_KEEPING))
+        found = replaced(rejected, best, found)
         more = follows & (this < _Solve.COMBINED)
         if has_correctors:
-            rejected = correcting & ~(found.longest > best.longest + WORTH_KEEPING)
-            found = replaced(rejected, best, found)
             more |= embedded & ~rejected & (found.longest < LONG_ENOUGH)
         centring = select(this == _Solve.AFFINE, _centring(program, state, measures, found), (last.sigma, last.trust))
         return _Solves(jnp.where(more, this + 1, int(_Solve.NONE)), found, column, *centring)
@@ -145,7 +146,7 @@ def newton_direction(
     first, sigma = jnp.where(state.is_running, first, int(_Solve.NONE)), jnp.where(only_centring, 1, zero)
     column = _TauColumn(nothing, zero) if program.is_quadratic else None
     start = _Solves(first, Direction(nothing, zero, zero, zero, zero, zero), column, sigma, zero)
-    return while_any(lambda last: last.next < _Solve.NONE, solve, start, state.scales.f).direction
+    return while_loop(lambda last: anywhere(last.next < _Solve.NONE), solve, start, state.scales.f).direction
 
 
 def _needs_centring(program: Program, state: State, at: Linearisation, measures: Measures) -> Flag | bool:
