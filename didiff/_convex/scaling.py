@@ -136,8 +136,6 @@ class Equilibration(NamedTuple):
 
     def scales(self, objective: Objective, fit: Callable[[Sizes], Sizes], guess: Array | float = 1.0) -> Scales:
         """Scales from a guess of f. Scaling leaves their overall size open, so `fit` sets that after each sweep."""
-        # Hidden from constant folding, so that the sweeps have the same kernels wherever they are used.
-        self, objective, guess = lax.optimization_barrier((self, objective, jnp.asarray(guess, objective.slope.dtype)))
         layout, steepness = self.magnitudes.layout, objective.steepness(guess)
         count, has_cost = len(steepness) * layout.graph.devices, objective.slope + objective.curvature > 0
         mean, priced = layout.graph.reduce([steepness / count, has_cost], fused=True)

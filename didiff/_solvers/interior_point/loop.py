@@ -46,14 +46,15 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
         # Where to go, and does that show that there is none?
         system, state = factored(program, state, at, measures, inexact, constants)
         direction = newton_direction(program, state, at, measures, system)
-        result = certify(program, state, at, measures, direction, system, presolved.scales)
+        state = state._replace(result=certify(program, state, at, measures, direction, system, presolved.scales))
 
         # Go. Only the one that belongs to the phase does anything.
         step = advance(program, state, at, measures, direction)
+        state = state._replace(iterate=step.iterate, face=step.face, proximal=step.proximal)
         polished = polish(presolved, state, at, direction)
         if settings.objective is not None:
             log(program.graph, state, settings.objective(at.point.x), measures, step.length, old.is_running)
-        return choose(program, state, measures, step, polished, result, cold)
+        return choose(program, state, measures, step, polished, cold)
 
     first = cold if warm is None else warm_state(presolved.program, cold, warm)
     first = with_blank_factors(presolved, first, constants)

@@ -14,7 +14,7 @@ from ..._loop import in_place, replaced, select, together
 from ..._tolerances import Tolerances
 from .measuring import Measures
 from .polishing import Round, on_face
-from .state import Attempt, Flag, Phase, Progress, Result, Scalar, State
+from .state import Attempt, Flag, Phase, Progress, Scalar, State
 from .stepping import TO_BOUNDARY, Step
 
 HANDOVER = 5e-3  # the distance at which polishing is first tried
@@ -39,11 +39,9 @@ def first_target(program: Program, tol: Array) -> Scalar:
     return jnp.where(program.smoothing > 0, tol / 10, CURVED_HANDOVER if program.cones.curved else HANDOVER)
 
 
-def choose(
-    program: Program, state: State, measures: Measures, step: Step, polished: Round, result: Result, cold: State
-) -> State:
+def choose(program: Program, state: State, measures: Measures, step: Step, polished: Round, cold: State) -> State:
     """The next state, after a step along the path or a round of polishing."""
-    was_polishing, running = state.is_polishing, ~result.done
+    was_polishing, running, result = state.is_polishing, state.is_running, state.result
     progress, hand_over = _after_step(program, state, measures, step)
     attempt, give_up = _after_round(state.attempt, polished, measures.equations)
     progress = select(was_polishing, state.progress._replace(stale=jnp.array(True)), progress)
@@ -58,9 +56,6 @@ def choose(
         point=polished.point,
         active=jnp.where(state.is_on_path, step.face, polished.active),
         anchor=polished.anchor,
-        iterate=step.iterate,
-        face=step.face,
-        proximal=step.proximal,
         progress=progress._replace(idle=idle),
         attempt=select(was_polishing & polish, attempt, Attempt.new(progress.target)),
     )
@@ -70,9 +65,7 @@ def choose(
     point = replaced(running & ~(was_polishing & state.is_polishing), state.iterate.point, state.point)
     point, active = in_place(running & state.is_polishing, lambda pair: on_face(program, *pair), (point, state.active))
     anchor = state.anchor and replaced(running & ~was_polishing, state.iterate.pair, state.anchor)
-    return state._replace(
-        point=point, active=active, anchor=anchor, result=result, without_objective=result.gives_up_objective
-    )
+    return state._replace(point=point, active=active, anchor=anchor, without_objective=result.gives_up_objective)
 
 
 def _after_step(program: Program, state: State, measures: Measures, step: Step) -> tuple[Progress, Flag]:

@@ -56,7 +56,7 @@ def advance(program: Program, state: State, at: Linearisation, measures: Measure
         s, y = select(state.active, Pair(s, y), program.cones.plain.start(-at.c, scales.c, unseen))
         # While tau is held, kappa keeps to the path in the same way.
         new = Iterate(old.x + share * change.x, s, y, jnp.where(change.kappa == 0, mu, kappa))
-        return new, _face(program, state, at, new, change)
+        return new, _face(program, state.active, at, old, new, change)
 
     # A direction that is not finite has the length zero.
     iterate, face = in_place(moves, moved, (state.iterate, state.face))
@@ -65,9 +65,9 @@ def advance(program: Program, state: State, at: Linearisation, measures: Measure
     return Step(iterate, face, proximal, length, tau, left, mu)
 
 
-def _face(program: Program, state: State, at: Linearisation, new: Iterate, change: Iterate) -> Mask:
+def _face(program: Program, active: Mask, at: Linearisation, old: Iterate, new: Iterate, change: Iterate) -> Mask:
     """The guess of the active set: where the slack falls faster than the multiplier (Tapia's indicator)."""
-    face = program.cones.without(~state.active).active_face(state.iterate.pair, change.pair)
+    face = program.cones.without(~active).active_face(old.pair, change.pair)
     if program.is_quadratic:
         return face
     # An entropy keeps x just off its bound. It is the curvature that holds x there, and not the bound's y / s.
