@@ -16,8 +16,6 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ._problem.reductions import any_of
-
 State = TypeVar("State")
 
 FUSED_OPERANDS = 8  # the most that a concatenation may have, if XLA is to compute them in its kernel
@@ -87,7 +85,7 @@ def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 @anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return anywhere(any_of(flags)), False
+    return anywhere(flags.any()), False
 
 
 @custom_vmap

@@ -63,7 +63,7 @@ def infinite_where_nan(test: Array, value: Array) -> Array:
 
 def any_of(flags: Array) -> Array:
     """`flags.any()`, which XLA would split into four kernels."""
-    return _as_pair(lax.bitwise_or, flags.ravel())
+    return _by_halves(lax.bitwise_or, flags.ravel())
 
 
 def column_sums(terms: Float[Array, "N r"]) -> Float[Array, "1 r"]:
@@ -73,12 +73,14 @@ def column_sums(terms: Float[Array, "N r"]) -> Float[Array, "1 r"]:
     if len(terms) > LONG_SUM:
         padded = jnp.pad(terms, ((0, -len(terms) % PARTIAL_SUMS), (0, 0)))
         terms = padded.reshape(-1, PARTIAL_SUMS, terms.shape[1]).sum(0)
-    return _as_pair(lax.add, terms)[None]
+    return _by_halves(lax.add, terms)[None]
 
 
-def _as_pair(operation: Any, array: Array) -> Array:
-    """A reduction along the first axis. XLA neither splits that of two arrays, nor fuses it into its users."""
-    return _running([operation] * 2, [array, array])[0]
+def _by_halves(operation: Any, array: Array) -> Array:
+    """A reduction along the first axis, as one of two arrays. XLA neither splits that, nor fuses it into its users."""
+    half = len(array) // 2
+    result = operation(*_running([operation] * 2, [array[:half], array[half : 2 * half]]))
+    return operation(result, array[-1]) if len(array) % 2 else result
 
 
 def from_every_device(value: Array, axis: Any) -> Array:
