@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._loop import anywhere, select, while_loop
-from .._schur.batched import add_diagonal, diagonal, einsum, inner, inverse_root, is_definite
+from .._schur.batched import UNROLLED, add_diagonal, diagonal, einsum, inner, inverse_root, is_definite
 from .._schur.convex_factor import Reduced
 from .._schur.derivatives import Derivatives
 from .._tolerances import Tolerances
@@ -69,7 +69,7 @@ def curvature_noise(model: ConvexModel, gradient: Primal, scales: Scales) -> Pri
 
 
 def shifted_pivots(derivatives: Derivatives, noise: Float[Array, "N n"]) -> Float[Array, "#N n"]:
-    """Of the Hessian with the noise added. One is negative or NaN if it is not convex."""
+    """Of the Hessian with the noise added, or their inverses. One is negative or NaN if it is not convex."""
     # An entry that is not finite is another fault, and does not count here.
     hessian = jnp.where(jnp.isfinite(derivatives.hessian), derivatives.hessian, 0)
     noise = noise.max(0, keepdims=True) if len(hessian) == 1 else noise
@@ -80,6 +80,8 @@ def shifted_pivots(derivatives: Derivatives, noise: Float[Array, "N n"]) -> Floa
         INDEFINITE * jnp.abs(derivatives.curvature) + noise,
         jnp.finfo(noise.dtype).max,
     )
+    if hessian.shape[-1] <= UNROLLED:
+        return diagonal(inverse_root(hessian, jnp.zeros_like(shift), shift))
     # LAPACK stores by columns, so the transposes spare two copies.
     return diagonal(lax.linalg.cholesky(add_diagonal(hessian, shift).mT, symmetrize_input=False).mT)
 

@@ -13,6 +13,7 @@ from .._loop import apart
 from .._problem.reductions import any_of
 
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+_dot = partial(lax.dot_general, precision=lax.Precision.HIGHEST)  # quicker to trace
 
 Entries = dict[tuple[int, int], Float[Array, " N"]]  # of each block's matrix, by row and column
 
@@ -38,11 +39,12 @@ def rmatvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N m"], fused:
 def _contract(matrix: Array, vector: Array, axes: str, fused: bool) -> Array:
     if not matrix.size:
         return jnp.zeros((max(len(matrix), len(vector)), matrix.shape[1 + axes.index("m")]), vector.dtype)
+    summed = axes.index("n")
     if len(matrix) == 1:
-        return einsum(f"{axes},bn->bm", matrix[0], vector)
+        return _dot(vector, matrix[0], (([1], [summed]), ([], [])))
     if fused or matrix.shape[1] * matrix.shape[2] <= TINY_MATRIX:
         return jnp.sum((matrix if axes == "mn" else matrix.mT) * vector[:, None, :], axis=2)
-    return einsum(f"b{axes},bn->bm", matrix, jnp.broadcast_to(vector, (len(matrix), vector.shape[1])))
+    return _dot(matrix, jnp.broadcast_to(vector, (len(matrix), vector.shape[1])), (([1 + summed], [1]), ([0], [0])))
 
 
 def inner(left: Float[Array, "#N i k"], right: Float[Array, "#N j k"]) -> Float[Array, "#N i j"]:
