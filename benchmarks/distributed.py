@@ -11,11 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 import didiff as dd
+from benchmarks import reference, traffic, workloads
+from benchmarks.tables import header, row
 from didiff._problem.graph import Graph, Rows
 from didiff._schur.coupling.base import CouplingSystem
-
-from . import reference, traffic, workloads
-from .tables import header, row
 
 
 def on_mesh(function: Callable, system: CouplingSystem, mesh: Mesh) -> Callable:

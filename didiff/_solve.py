@@ -11,15 +11,15 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ._errors import raise_if
-from ._implicit import forward_mode, gated, reverse_mode
-from ._lapack import with_serial_lapack
+from ._derivative.implicit import forward_mode, gated, reverse_mode
+from ._derivative.optimum import AbstractOptimum
+from ._devices.lapack import with_serial_lapack
+from ._devices.mesh import Outcome, across
 from ._lifting.family import lifted
-from ._loop import anywhere
-from ._mesh import Outcome, across
-from ._optimum import AbstractOptimum
-from ._point import Supplied
+from ._numerics.errors import raise_if
+from ._numerics.loop import anywhere
 from ._problem.lowering import Lowered, lower
+from ._problem.point import Supplied
 from ._problem.problem import Problem
 from ._programs.kept import Kept, is_eager, with_traced_scalars
 from ._schur.coupling.base import AbstractCoupling, check_coupling

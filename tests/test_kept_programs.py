@@ -24,7 +24,7 @@ from jax.scipy.special import logsumexp, xlogy
 from numpy.testing import assert_allclose, assert_array_equal
 
 import didiff as dd
-from didiff._errors import raise_if
+from didiff._numerics.errors import raise_if
 from didiff._problem.traced import Traced, trace
 from didiff._programs import effort, folder, kept, key, notice, runner
 from didiff._programs.kept import Kept

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from didiff._loop import in_place, when
+from didiff._numerics.batched import inverse_root, is_definite
+from didiff._numerics.loop import in_place, when
+from didiff._numerics.reductions import sums_and_maxima
 from didiff._problem.packing import split
-from didiff._problem.reductions import sums_and_maxima
-from didiff._schur.batched import inverse_root, is_definite
 
 
 @pytest.mark.parametrize("fused", [False, True])

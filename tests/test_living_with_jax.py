@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import didiff as dd
-from didiff._errors import raise_if
+from didiff._numerics.errors import raise_if
 from tests.trio import close
 
 TOTALS = np.array([1.0, 2.0, 9.0, 3.0])  # The third is out of reach.

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import splu
 
+from .._numerics.tolerances import Tolerances
 from .._problem.graph import Graph
 from .._schur.coupling.neighbourhoods import layers, nodes_of
 from .._schur.coupling.overlap import whole_number
-from .._tolerances import Tolerances
 
 SINGULAR = (
     "The coupling matrix is singular, so the multipliers have no unique derivative: active constraints are dependent, "

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._lifting.family import LiftedFamily, lifted
-from .._point import Guess
+from .._numerics.tolerances import Tolerances
 from .._problem.lowering import Lowered, lower
+from .._problem.point import Guess
 from .._problem.problem import Problem
 from .._schur.coupling.choice import automatic
 from .._solvers.base import tolerance
 from .._solvers.given import confirm
-from .._tolerances import Tolerances
 
 
 def lowered_for_analysis(problem: Problem) -> Lowered:

@@ -11,14 +11,14 @@ from jaxtyping import Array, PyTree
 
 from .._convex.functions import functions_of
 from .._lifting.family import LiftedFamily
-from .._point import Supplied
+from .._numerics.tolerances import Tolerances
 from .._problem.families import AbstractConvexFamily, AbstractFamily
 from .._problem.graph import Graph
 from .._problem.lowering import Lowered
 from .._problem.packing import ravel, split, stack_rows
+from .._problem.point import Supplied
 from .._problem.problem import Problem
 from .._solution import Solution
-from .._tolerances import Tolerances
 from .corners import lowered_for_analysis, with_hidden_multipliers, with_loose_held
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from .._tolerances import Tolerances
+from .._numerics.tolerances import Tolerances
 from .geometry import (
     AbstractGeometry,
     AbstractRotation,

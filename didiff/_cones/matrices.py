@@ -12,8 +12,8 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
-from .._schur.batched import einsum
-from .._tolerances import Tolerances
+from .._numerics.batched import einsum
+from .._numerics.tolerances import Tolerances
 
 SMALL = 6  # rows, up to which a matrix is not worth a library call
 MAX_SWEEPS = 12
@@ -92,7 +92,7 @@ def eigen(matrices: Matrices) -> Spectrum:
 
 
 def _one_by_one(routine: Callable[[Array], Any], matrices: Matrices) -> Any:
-    """Two batches of LAPACK calls at once can wait for each other's threads for ever, as `_lapack` explains."""
+    """Two batches of LAPACK calls at once can wait for each other's threads for ever, as `_devices/lapack` explains."""
     return jax.vmap(sequential_vmap(routine), -1, -1)(matrices)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._tolerances import Tolerances
+from .._numerics.tolerances import Tolerances
 from .asymmetric import AbstractAsymmetric, Flags, entries, rising_root, vector
 from .geometry import Scalars, Vectors, largest, or_else
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._tolerances import Tolerances
+from .._numerics.tolerances import Tolerances
 from .geometry import AbstractRotation, Frame, Scalars, Scaling, Vectors, dot, largest, or_else
 from .second_order import HALF_ROOT, SecondOrderGeometry
 from .symmetric import AbstractSymmetric, Eigenvalues

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._tolerances import Tolerances
+from .._numerics.tolerances import Tolerances
 from .geometry import AbstractRotation, Frame, Scalars, Scaling, Vectors, dot, largest, norm, or_else
 from .symmetric import AbstractSymmetric, Eigenvalues
 

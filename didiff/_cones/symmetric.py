@@ -5,7 +5,7 @@ import abc
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._tolerances import Tolerances
+from .._numerics.tolerances import Tolerances
 from .geometry import AbstractGeometry, AbstractRotation, Face, Frame, Move, Scalars, Vectors
 
 Eigenvalues = Float[Array, "rank cones"]

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._loop import anywhere, select, while_loop
-from .._schur.batched import UNROLLED, add_diagonal, diagonal, einsum, inner, inverse_root, is_definite
+from .._numerics.batched import UNROLLED, add_diagonal, diagonal, einsum, inner, inverse_root, is_definite
+from .._numerics.loop import anywhere, select, while_loop
+from .._numerics.tolerances import Tolerances
 from .._schur.convex_factor import Reduced
 from .._schur.derivatives import Derivatives
-from .._tolerances import Tolerances
 from .functions import Smooth
 from .kkt import Constants
 from .layout import Jacobian, Primal, join

@@ -7,7 +7,7 @@ solution is never taken for none.
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._tolerances import Tolerances
+from .._numerics.tolerances import Tolerances
 from .curved import Curved
 from .layout import Dual, Jacobian, Primal
 from .model import Point

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._loop import select
+from .._numerics.loop import select
 from .curved import Curved
 from .layout import Dual, Mask
 from .pairs import Misses, Pair, relative

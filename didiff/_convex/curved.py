@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._cones.geometry import AbstractGeometry, Frame, Move, Scalars, Scaling, Vectors, dot, largest, norm, or_else
-from .._loop import when
-from .._tolerances import Tolerances
+from .._numerics.loop import when
+from .._numerics.tolerances import Tolerances
 from .layout import Group
 from .pairs import Misses, Pair, relative
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._loop import traced_once
+from .._numerics.loop import traced_once
+from .._numerics.tolerances import Tolerances
 from .._problem.families import AbstractFamily, FunctionFamily
 from .._problem.packing import split, stack_rows
 from .._schur.derivatives import Derivatives
 from .._schur.epigraphs import Clusters, Epigraphs
-from .._tolerances import Tolerances
 
 Variables = Float[Array, "N n"]
 Multipliers = tuple[Float[Array, "N m"], Float[Array, "#N r"]]  # of the local rows, and of the coupling rows

@@ -15,15 +15,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._loop import traced_once
-from .._schur.batched import rsqrt
+from .._numerics.batched import rsqrt
+from .._numerics.loop import traced_once
+from .._numerics.tolerances import Tolerances
 from .._schur.border import BorderFactor
 from .._schur.convex_factor import FoldedFactor, Reduced, Wide, factor_rows, fold, reduce, should_fold
 from .._schur.coupling.base import AbstractCoupling
 from .._schur.elimination import AbstractLocalFactor, CouplingRows, Elimination, eliminate
 from .._schur.epigraph_factor import factor_epigraphs
 from .._schur.refine import AbstractSystem, Vector
-from .._tolerances import Tolerances
 from .frames import Frames
 from .functions import Quadratic
 from .layout import Dual, Jacobian, Layout, Mask, Primal, Rows, cut, join

@@ -17,12 +17,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._cones.geometry import AbstractGeometry, Vectors
+from .._numerics.batched import einsum
+from .._numerics.reductions import WORTH_FOLDING
 from .._problem.arrangement import Run
 from .._problem.graph import Graph
 from .._problem.packing import split
-from .._problem.reductions import WORTH_FOLDING
 from .._problem.sharing import Shared
-from .._schur.batched import einsum
 from .._schur.derivatives import Derivatives
 
 ALIGNMENT = 16  # XLA vectorises a kernel that it splits among threads only if the parts are equally long.

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._point import Guess
 from .._problem.families import AbstractConvexFamily
 from .._problem.lowering import Lowered
 from .._problem.packing import split, stack_rows
+from .._problem.point import Guess
 from .functions import AbstractFunctions, Quadratic, Smooth, functions_of, moved_inside
 from .layout import Dual, Jacobian, Layout, Primal, join
 from .shared import Tightest, bordered, first_copy, joined, summed, with_copies

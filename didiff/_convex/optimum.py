@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._loop import restored, traced_once
-from .._optimum import AbstractOptimum
-from .._point import Guess
+from .._derivative.optimum import AbstractOptimum
+from .._numerics.loop import restored, traced_once
 from .._problem.lowering import Lowered
+from .._problem.point import Guess
 from .._schur.coupling.base import AbstractCoupling
 from .._schur.refine import Vector
 from .curved import Curved, Curving

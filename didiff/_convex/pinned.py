@@ -8,7 +8,7 @@ is the bound with the least multiplier that gives way. So the bounds are shifted
 import jax.numpy as jnp
 from jax import lax
 
-from .._tolerances import Tolerances
+from .._numerics.tolerances import Tolerances
 from .layout import Dual, Jacobian, Mask
 from .model import Point
 from .scaling import Scales

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._numerics.tolerances import Tolerances
 from .._problem.lowering import Lowered
 from .._solution import Status, first_status
-from .._tolerances import Tolerances
 from .assumptions import curvature_noise, is_concave
 from .cones import Cones, Nonnegative, Zero
 from .curved import Curved

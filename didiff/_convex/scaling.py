@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._loop import together
+from .._numerics.loop import together
+from .._numerics.tolerances import Tolerances
 from .._problem.graph import Graph
-from .._tolerances import Tolerances
 from .layout import Dual, Jacobian, Layout, Mask, Primal
 from .pairs import Pair
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._numerics.batched import einsum
 from .._problem.packing import entries
-from .._schur.batched import einsum
 from .._schur.derivatives import Derivatives
 from .layout import Border, Jacobian, Layout, Primal, join
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._loop import select, while_loop
+from .._numerics.loop import select, while_loop
 from .assumptions import irregular
 from .layout import Dual, Primal
 from .model import ConvexModel, Point

@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._lifting.family import LiftedFamily
+from .._numerics.tolerances import Tolerances
 from .._problem.lowering import Lowered
-from .._tolerances import Tolerances
 from .layout import Layout, Mask, Primal, Rows, cut, join
 from .model import Point
 from .program import Linearisation, Program

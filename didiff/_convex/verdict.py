@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._cones.geometry import largest
-from .._loop import when
-from .._tolerances import Tolerances
+from .._numerics.loop import when
+from .._numerics.tolerances import Tolerances
 from .assumptions import irregular
 from .curved import Curved
 from .layout import Dual, Jacobian, Mask, Primal, join

@@ -12,7 +12,14 @@ import scipy.sparse as sp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .reductions import any_of, column_sums, from_every_device, infinite_where_nan, sum_over_devices, sums_and_maxima
+from .._numerics.reductions import (
+    any_of,
+    column_sums,
+    from_every_device,
+    infinite_where_nan,
+    sum_over_devices,
+    sums_and_maxima,
+)
 
 FEW_TERMS = 4  # in a row, up to which fetching them is cheaper than adding them in place
 NOWHERE = np.iinfo(np.int32).max // 2  # an index beyond every array

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._tolerances import Tolerances
+from .._numerics.tolerances import Tolerances
 
 
 @jax.jit

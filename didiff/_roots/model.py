@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._convex.layout import cut, join
-from .._optimum import AbstractOptimum
-from .._point import Guess
+from .._derivative.optimum import AbstractOptimum
+from .._numerics.batched import matvec, rmatvec
+from .._numerics.tolerances import Tolerances
 from .._problem.graph import Graph
 from .._problem.lowering import Lowered
-from .._schur.batched import matvec, rmatvec
+from .._problem.point import Guess
 from .._schur.coupling.base import AbstractCoupling
 from .._schur.elimination import CouplingRows, eliminate
 from .._schur.general_factor import BlockJacobians, factor_blocks
 from .._schur.refine import AbstractSystem, Vector
-from .._tolerances import Tolerances
 from .residuals import AbstractResidual, residual_of
 
 Rows = Float[Array, " rows"]

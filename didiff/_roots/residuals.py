@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float
 from .._convex.assumptions import shifted_pivots
 from .._convex.functions import AbstractFunctions, functions_of
 from .._convex.presolve import compare_bounds
+from .._numerics.batched import add_diagonal, matvec
+from .._numerics.tolerances import Tolerances
 from .._problem.families import AbstractFamily, ResidualFamily
 from .._problem.packing import ravel, split, stack_rows
-from .._schur.batched import add_diagonal, matvec
 from .._schur.general_factor import BlockJacobians
-from .._tolerances import Tolerances
 from .complementarity import complementarity
 
 Blocks = Float[Array, "N k"]

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._point import Guess
-from .._schur.batched import matvec
-from .._tolerances import Tolerances
+from .._numerics.batched import matvec
+from .._numerics.tolerances import Tolerances
+from .._problem.point import Guess
 from .model import Linear, RootModel
 from .residuals import AbstractResidual
 

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._tolerances import Tolerances
-from .batched import diagonal, einsum, inverse_root, matvec, rmatvec
+from .._numerics.batched import diagonal, einsum, inverse_root, matvec, rmatvec
+from .._numerics.tolerances import Tolerances
 
 Parts = tuple[Array, ...]  # of z, or with a leading axis of shared variables, of B or X
 

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._numerics.batched import add_diagonal, diagonal, einsum, inner, inverse_root, matvec, rmatvec
+from .._numerics.tolerances import Tolerances
 from .._problem.packing import split
-from .._tolerances import Tolerances
-from .batched import add_diagonal, diagonal, einsum, inner, inverse_root, matvec, rmatvec
 from .derivatives import Derivatives, Tiled, once_if
 from .elimination import AbstractLocalFactor
 

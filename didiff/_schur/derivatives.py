@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._loop import anywhere
-from .._problem.reductions import any_of
-from .batched import diagonal, matvec, rmatvec
+from .._numerics.batched import diagonal, matvec, rmatvec
+from .._numerics.loop import anywhere
+from .._numerics.reductions import any_of
 from .epigraphs import Epigraphs
 
 WORTH_A_BRANCH = 8  # coupling rows

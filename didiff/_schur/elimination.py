@@ -19,9 +19,9 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from .._numerics.batched import rsqrt
+from .._numerics.tolerances import Tolerances
 from .._problem.graph import Graph
-from .._tolerances import Tolerances
-from .batched import rsqrt
 from .coupling.banded import Banded
 from .coupling.base import AbstractCoupling, CouplingSystem
 from .coupling.dense import Dense

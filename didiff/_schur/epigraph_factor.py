@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._tolerances import Tolerances
-from .batched import diagonal, einsum, inner, inverse_root, matvec, rmatvec
+from .._numerics.batched import diagonal, einsum, inner, inverse_root, matvec, rmatvec
+from .._numerics.tolerances import Tolerances
 from .convex_factor import FoldedFactor, Reduced, factor_rows, fold, reduce
 from .derivatives import Derivatives
 from .elimination import AbstractLocalFactor

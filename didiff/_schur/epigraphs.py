@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._numerics.batched import matvec, rmatvec
 from .._problem.graph import Rows
 from .._problem.packing import split
-from .batched import matvec, rmatvec
 
 FEW_ROUNDS = 8  # up to which adding slices is quicker than adding by an index
 

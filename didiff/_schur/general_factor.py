@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._tolerances import Tolerances
-from .batched import einsum, inner, inverse, matvec, rmatvec
+from .._numerics.batched import einsum, inner, inverse, matvec, rmatvec
+from .._numerics.tolerances import Tolerances
 from .elimination import AbstractLocalFactor
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._loop import select, together, while_loop
+from .._numerics.loop import select, together, while_loop
+from .._numerics.tolerances import Tolerances
 from .._problem.graph import Graph
-from .._tolerances import Tolerances
 from .elimination import Elimination
 
 Vector = Float[Array, " size"]

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._optimum import AbstractOptimum
-from .._point import Supplied
+from .._derivative.optimum import AbstractOptimum
 from .._problem.lowering import Lowered
+from .._problem.point import Supplied
 from .._schur.coupling.base import AbstractCoupling, check_coupling
 from .._schur.coupling.choice import automatic
 

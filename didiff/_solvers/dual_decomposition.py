@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._optimum import AbstractOptimum
-from .._point import Guess, Supplied, checked_z, flat_z
+from .._derivative.optimum import AbstractOptimum
 from .._problem.blocks import as_function
 from .._problem.families import AbstractFamily
 from .._problem.lowering import Lowered, block_params
+from .._problem.point import Guess, Supplied, checked_z, flat_z
 from .._problem.traced import Traced, trace
 from .._roots.model import RootModel
 from .._schur.coupling.base import AbstractCoupling

@@ -13,9 +13,9 @@ from .._convex.model import Point
 from .._convex.optimum import ConvexOptimum
 from .._convex.presolve import presolve
 from .._convex.shared import with_copies
-from .._optimum import AbstractOptimum
-from .._point import Guess, Supplied
+from .._derivative.optimum import AbstractOptimum
 from .._problem.lowering import Lowered
+from .._problem.point import Guess, Supplied
 from .._roots.model import RootModel, RootOptimum, flat
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Status, first_status

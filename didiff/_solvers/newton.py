@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._convex.presolve import presolve
-from .._loop import select
-from .._optimum import AbstractOptimum
-from .._point import Guess, Supplied
+from .._derivative.optimum import AbstractOptimum
+from .._numerics.loop import select
 from .._problem.lowering import Lowered
+from .._problem.point import Guess, Supplied
 from .._roots.model import RootModel, RootOptimum, flat
 from .._schur.coupling.base import AbstractCoupling
 from .._solution import Stats, Status, first_status

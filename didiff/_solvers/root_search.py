@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._loop import select
-from .._point import Guess
+from .._numerics.loop import select
+from .._numerics.tolerances import Tolerances
+from .._problem.point import Guess
 from .._roots.complementarity import complementarity
 from .._roots.model import Linear, RootModel, factor, flat
 from .._roots.safe_steps import safe_lengths
 from .._schur.coupling.base import AbstractCoupling
-from .._tolerances import Tolerances
 
 MAX_BACKTRACKS = 30
 HALVINGS = 10  # after so many, each further try is a quarter as long

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._implicit import FAILED
+from .._derivative.implicit import FAILED
 from .._solution import MESSAGES, Status, is_ok
 
 if TYPE_CHECKING:

@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import didiff as dd
 from benchmarks import workloads
-
-from . import paper
+from tests.distributed import paper
 
 
 def solution_at(z, nu=(), lam=(), x=None):

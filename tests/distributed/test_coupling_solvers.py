@@ -9,9 +9,8 @@ import didiff as dd
 from benchmarks.workloads import chain_rows
 from didiff._problem.graph import Graph, Rows
 from didiff._schur.coupling.base import CouplingSystem
-
-from . import paper
-from .systems import random_system, solved, system_of
+from tests.distributed import paper
+from tests.distributed.systems import random_system, solved, system_of
 
 # Two families with a repeated row and a block without rows, and five blocks that all touch rows 0 and 1.
 MIXED = (paper.GRAPHS["chain"], np.array([[3, 3, 12], [-1, -1, -1], [12, 13, 7]]), np.array([[0, 1]]))

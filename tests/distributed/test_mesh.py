@@ -14,10 +14,9 @@ import didiff as dd
 from benchmarks import workloads
 from benchmarks.distributed import on_mesh
 from benchmarks.traffic import collectives
-from didiff._problem import reductions
-
-from . import paper
-from .systems import both_ways, random_system
+from didiff._numerics import reductions
+from tests.distributed import paper
+from tests.distributed.systems import both_ways, random_system
 
 
 def line(devices):

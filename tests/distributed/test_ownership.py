@@ -14,12 +14,11 @@ from jax.sharding import PartitionSpec as P
 import didiff as dd
 from benchmarks import workloads
 from benchmarks.distributed import grid
-from didiff._ownership import with_owned_rows
+from didiff._devices.ownership import with_owned_rows
 from didiff._schur.coupling.base import CouplingSystem
 from didiff._schur.coupling.substructures import Substructures
-
-from .systems import random_system
-from .test_mesh import assert_same, line
+from tests.distributed.systems import random_system
+from tests.distributed.test_mesh import assert_same, line
 
 
 @pytest.mark.slow

@@ -14,8 +14,7 @@ from didiff._problem import bisection
 from didiff._problem.graph import Graph, Rows
 from didiff._schur.coupling.choice import automatic
 from didiff._schur.coupling.dissection import tree_of
-
-from .systems import random_system, solved
+from tests.distributed.systems import random_system, solved
 
 
 def grid_edges(side):

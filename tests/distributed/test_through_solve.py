@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 
 import didiff as dd
 from benchmarks.workloads import scatter
-
-from . import paper
+from tests.distributed import paper
 
 ROWS = paper.grid(4)
 H = np.random.default_rng(1).standard_normal((16, 4, 2))

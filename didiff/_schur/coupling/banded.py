@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from scipy.sparse import block_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ..._numerics.batched import UNROLLED, add_diagonal, einsum, inverse, inverse_root
+from ..._numerics.tolerances import Tolerances
 from ..._problem.graph import Graph
-from ..._tolerances import Tolerances
-from ..batched import UNROLLED, add_diagonal, einsum, inverse, inverse_root
 from .base import MAX_BYTES, AbstractCoupling, CouplingSystem, check_size
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from ..._numerics.batched import matvec, rmatvec
 from ..._problem.graph import Graph
-from ..batched import matvec, rmatvec
 
 MAX_BYTES = 2 * 2**30
 

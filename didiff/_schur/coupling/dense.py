@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from ..._tolerances import Tolerances
-from ..batched import add_diagonal, cholesky, inverse_root, matvec, pivoted_lu, rmatvec
+from ..._numerics.batched import add_diagonal, cholesky, inverse_root, matvec, pivoted_lu, rmatvec
+from ..._numerics.tolerances import Tolerances
 from .base import MAX_BYTES, AbstractCoupling, CouplingSystem, check_size
 
 # Up to this many rows, inverting the factor costs less than the triangular solves that it saves.

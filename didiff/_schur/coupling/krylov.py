@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..._numerics.tolerances import Tolerances
 from ..._problem.graph import Graph
-from ..._tolerances import Tolerances
 from .base import AbstractCoupling, CouplingSystem
 from .overlap import Overlap, checked_tol, reduction
 from .projections import Projections, project

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._tolerances import Tolerances
+from ..._numerics.tolerances import Tolerances
 from .base import MAX_BYTES, AbstractCoupling, CouplingSystem
 from .projections import Projections, project
 from .window import Near

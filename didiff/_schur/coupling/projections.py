@@ -20,10 +20,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._numerics.batched import add_diagonal, inner, inverse, inverse_root, matvec, rmatvec
+from ..._numerics.tolerances import Tolerances
 from ..._problem.graph import NOWHERE, Graph
 from ..._problem.grouping import ranks
-from ..._tolerances import Tolerances
-from ..batched import add_diagonal, inner, inverse, inverse_root, matvec, rmatvec
 from .base import CouplingSystem, check_size
 from .neighbourhoods import entries, layers, look_up, nodes_of, product, table
 from .window import Near, Post, Window, WindowFrame, by_device, plan_frame, take

@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._numerics.batched import STAGED, add_diagonal, inner, inverse, inverse_root, matvec, rmatvec
+from ..._numerics.tolerances import Tolerances
 from ..._problem.graph import NOWHERE, Graph
-from ..._tolerances import Tolerances
-from ..batched import STAGED, add_diagonal, inner, inverse, inverse_root, matvec, rmatvec
 from .base import MAX_BYTES, AbstractCoupling, CouplingSystem, check_size
 from .dissection import Level, dissect, tree_of
 from .window import take

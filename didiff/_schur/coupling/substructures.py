@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._numerics.batched import einsum
 from ..._problem.graph import NOWHERE, Graph, Rows
-from ..batched import einsum
 from .base import AbstractCoupling, CouplingSystem
 from .dense import Dense
 from .neighbourhoods import entries, table

@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics.batched import matvec, rmatvec
 from ..._problem.graph import NOWHERE, Graph
 from ..._problem.grouping import ranks
-from ..batched import matvec, rmatvec
 from .base import CouplingSystem
 from .neighbourhoods import entries, look_up, nodes_of, table
 

@@ -15,9 +15,9 @@ from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._convex.tightness import Lifting
 from ..._convex.verdict import is_constant
-from ..._loop import select
+from ..._numerics.loop import select
+from ..._numerics.tolerances import Tolerances
 from ..._solution import Stats, Status, first_status, is_ok
-from ..._tolerances import Tolerances
 from .state import State
 from .termination import loose_variables
 

@@ -21,7 +21,7 @@ from ..._convex.layout import Dual, Primal
 from ..._convex.model import Point
 from ..._convex.pairs import Pair
 from ..._convex.program import Linearisation, Program
-from ..._loop import anywhere, in_place, replaced, select, together, when, while_loop
+from ..._numerics.loop import anywhere, in_place, replaced, select, together, when, while_loop
 from .measuring import Measures
 from .state import Count, Flag, Iterate, Phase, Scalar, State
 

@@ -18,8 +18,8 @@ from ..._convex.kkt import KKTSystem, Matrix
 from ..._convex.layout import Jacobian, Primal
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
-from ..._loop import anywhere, restored, traced_once, when, without
-from ..._tolerances import Tolerances
+from ..._numerics.loop import anywhere, restored, traced_once, when, without
+from ..._numerics.tolerances import Tolerances
 from .measuring import Measures
 from .state import Flag, Scalar, State
 from .termination import FAST

@@ -10,9 +10,9 @@ from ..._convex.layout import Primal
 from ..._convex.model import Point
 from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Scales
-from ..._loop import select, when
+from ..._numerics.loop import select, when
+from ..._numerics.tolerances import Tolerances
 from ..._solution import Status
-from ..._tolerances import Tolerances
 from .direction import Direction
 from .measuring import Measures
 from .state import Flag, Iterate, Result, Scalar, State

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from ..._convex.layout import Layout, Primal
 from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Scales
-from ..._loop import while_loop
-from ..._tolerances import Tolerances
+from ..._numerics.loop import while_loop
+from ..._numerics.tolerances import Tolerances
 from .direction import Direction
 from .state import Count, Flag, Iterate, Proximal, Scalar
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ..._convex.optimum import ConvexOptimum
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation
-from ..._loop import anywhere, in_place, select, while_loop
+from ..._numerics.loop import anywhere, in_place, select, while_loop
 from ..._schur.coupling.base import AbstractCoupling
 from .conclusion import conclude
 from .direction import newton_direction

@@ -10,8 +10,8 @@ from ..._convex.layout import Dual, Mask, Primal
 from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Scales
 from ..._convex.verdict import is_constant
-from ..._loop import together, when
-from ..._tolerances import Tolerances
+from ..._numerics.loop import together, when
+from ..._numerics.tolerances import Tolerances
 from .state import Flag, Scalar, State
 
 DIVERGING = 1e2  # Multipliers or variables of so many times their first scales hint that there is no solution.

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._convex.program import Program
-from ..._loop import in_place, replaced, select, together
-from ..._tolerances import Tolerances
+from ..._numerics.loop import in_place, replaced, select, together
+from ..._numerics.tolerances import Tolerances
 from .measuring import Measures
 from .polishing import Round, on_face
 from .state import Attempt, Flag, Phase, Progress, Scalar, State

@@ -15,8 +15,8 @@ from ..._convex.model import Point
 from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
-from ..._loop import select, when
-from ..._tolerances import Tolerances
+from ..._numerics.loop import select, when
+from ..._numerics.tolerances import Tolerances
 from .direction import Direction
 from .state import Flag, Iterate, Scalar, State
 

@@ -15,8 +15,8 @@ from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation
 from ..._convex.scaling import Scales
-from ..._loop import select
-from ..._tolerances import Tolerances
+from ..._numerics.loop import select
+from ..._numerics.tolerances import Tolerances
 from .state import State
 
 # The share of its last scale that is added to each size. It is above what a step leaves of the way to a boundary, 0.01,

@@ -7,8 +7,8 @@ import equinox as eqx
 from ..._convex.model import ConvexModel
 from ..._convex.optimum import ConvexOptimum
 from ..._convex.presolve import presolve
-from ..._point import Supplied
 from ..._problem.lowering import Lowered
+from ..._problem.point import Supplied
 from ..._schur.coupling.base import AbstractCoupling
 from ..base import MAX_STEPS, AbstractSolver, check_settings, countable, tolerance
 from .loop import optimise

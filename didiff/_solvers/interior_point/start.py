@@ -13,10 +13,10 @@ from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Program
 from ..._convex.verdict import Errors
-from ..._loop import select
-from ..._point import Guess
+from ..._numerics.loop import select
+from ..._numerics.tolerances import Tolerances
+from ..._problem.point import Guess
 from ..._solution import Status
-from ..._tolerances import Tolerances
 from .phases import first_target
 from .polishing import on_face
 from .state import Attempt, Iterate, Phase, Progress, Proximal, Result, State

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..._convex.layout import Mask
 from ..._convex.pairs import Pair
 from ..._convex.program import Linearisation, Program
-from ..._loop import in_place, select, together, when
+from ..._numerics.loop import in_place, select, together, when
 from .direction import Direction
 from .line_search import shortened
 from .measuring import Measures

@@ -10,9 +10,9 @@ from ..._convex import verdict
 from ..._convex.layout import Primal
 from ..._convex.program import Linearisation, Program
 from ..._convex.tightness import Flags, Lifting
-from ..._loop import select, together, when
+from ..._numerics.loop import select, together, when
+from ..._numerics.tolerances import Tolerances
 from ..._solution import Status, first_status
-from ..._tolerances import Tolerances
 from .measuring import Measures
 from .state import Attempt, Phase, Result, Scalar, State
 

@@ -7,11 +7,11 @@ from typing import Self
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
-from ._point import Guess
-from ._problem.lowering import Lowered
-from ._schur.coupling.base import AbstractCoupling
-from ._schur.refine import AbstractSystem, Vector
-from ._solution import Stats, Status, is_ok
+from .._problem.lowering import Lowered
+from .._problem.point import Guess
+from .._schur.coupling.base import AbstractCoupling
+from .._schur.refine import AbstractSystem, Vector
+from .._solution import Stats, Status, is_ok
 
 
 class AbstractOptimum(eqx.Module):

@@ -13,8 +13,8 @@ import jax
 from jax.custom_batching import sequential_vmap
 from jax.extend.core import JaxprEqn
 
-from ._problem.graph import Graph
-from ._problem.walker import CUSTOM_RULES, bind, contains, copied, descend, walk
+from .._problem.graph import Graph
+from .._problem.walker import CUSTOM_RULES, bind, contains, copied, descend, walk
 
 Result = TypeVar("Result")
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ._problem.families import AbstractConvexFamily, AbstractFamily
-from ._problem.lowering import Lowered
-from ._problem.packing import Packing, ravel
-from ._solution import Local
+from .._solution import Local
+from .families import AbstractConvexFamily, AbstractFamily
+from .lowering import Lowered
+from .packing import Packing, ravel
 
 
 class Guess(NamedTuple):

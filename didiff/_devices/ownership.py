@@ -6,12 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from ._problem.graph import Graph, Ownership, Rows
-from ._problem.grouping import ranks
-from ._schur.coupling.banded import find_band
-from ._schur.coupling.neighbourhoods import entries, nodes_of, table
-from ._schur.coupling.substructures import touched_cuts
-from ._schur.coupling.window import by_device
+from .._problem.graph import Graph, Ownership, Rows
+from .._problem.grouping import ranks
+from .._schur.coupling.banded import find_band
+from .._schur.coupling.neighbourhoods import entries, nodes_of, table
+from .._schur.coupling.substructures import touched_cuts
+from .._schur.coupling.window import by_device
 
 MOST_CUT = 4096  # rows, beyond which a dense matrix on them costs more than summing all rows does
 MOST_RESPONSES = 2**27  # a device's own rows times the cut rows that it touches

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from ._errors import raise_if
-from ._lapack import with_serial_lapack
-from ._optimum import AbstractOptimum
-from ._problem.lowering import Lowered
-from ._schur.coupling.base import AbstractCoupling
-from ._schur.refine import Vector
+from .._devices.lapack import with_serial_lapack
+from .._numerics.errors import raise_if
+from .._problem.lowering import Lowered
+from .._schur.coupling.base import AbstractCoupling
+from .._schur.refine import Vector
+from .optimum import AbstractOptimum
 
 FAILED = "The problem was solved, but the linear solve for its derivative did not converge. "
 

@@ -9,8 +9,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
-from .._loop import apart
-from .._problem.reductions import any_of
+from .loop import apart
+from .reductions import any_of
 
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 _dot = partial(lax.dot_general, precision=lax.Precision.HIGHEST)  # quicker to trace

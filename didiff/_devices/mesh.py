@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ._ownership import warn_of_numbering, with_owned_rows
-from ._point import Supplied
-from ._problem.lowering import Lowered
-from ._solution import Local
+from .._problem.lowering import Lowered
+from .._problem.point import Supplied
+from .._solution import Local
+from .ownership import warn_of_numbering, with_owned_rows
 
 
 class Outcome(NamedTuple):

@@ -1,0 +1,1 @@
+"""The derivative rule, and what it needs from a solver."""

@@ -1,0 +1,1 @@
+"""A solve whose blocks are split over several devices."""

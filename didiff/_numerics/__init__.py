@@ -1,0 +1,1 @@
+"""What all the other packages compute with: thresholds, control flow, reductions and small dense kernels."""
