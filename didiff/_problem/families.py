@@ -51,9 +51,6 @@ class AbstractFamily(eqx.Module):
     def each(self, function: Any, *arrays: Array) -> Any:
         """`function(p, *entries)` for every block. The first array has an entry for each, others may be shared."""
         count = len(arrays[0])
-        if count == 1:  # Under `vmap` XLA sums a product term by term, which has several times the rounding error.
-            alone = function(*jax.tree.map(lambda leaf: leaf[0], (self.params, *arrays)))
-            return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), alone)
         shared = jax.tree.map(lambda leaf: len(leaf) != count, (self.params, *arrays))
         inputs = jax.tree.map(lambda leaf, one: leaf[0] if one else leaf, (self.params, *arrays), shared)
         return jax.vmap(function, jax.tree.map(lambda one: None if one else 0, shared))(*inputs)
