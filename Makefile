@@ -20,11 +20,12 @@ test-slow: $(VENV)/.has-test
 
 # The other targets do not install PyTorch, and leave these tests out without it.
 test-torch: $(VENV)/.has-test-torch
-	$(RUN) -m pytest -n 2 --dist loadfile tests/pytorch tests/test_torch_is_optional.py \
+	$(RUN) -m pytest -n 2 --dist loadfile tests/torch tests/test_imports.py \
 		"tests/test_docs.py::test_examples_run[torch.md]" $(ARGS)
 
+# Measures every figure of the manual, and writes it there. ARGS=--help lists them.
 bench: $(VENV)/.has-bench
-	$(RUN) -m benchmarks.speed $(ARGS)
+	$(RUN) -m benchmarks $(ARGS)
 
 # REFRESH=1 writes the new outputs into the notebooks.
 notebooks: $(VENV)/.has-notebooks

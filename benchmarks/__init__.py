@@ -1,1 +1,1 @@
-"""Measurements of didiff, with the problems and independent references that the tests share."""
+"""The runners that measure the figures of the manual. What they measure is in `problems`."""

@@ -1,23 +1,31 @@
 """Time several solvers in turn, so that a change in the machine's load falls on all of them."""
 
+import multiprocessing
 import random
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
-from benchmarks import reference, tables
+from problems.qp.reference import relative_error
 
-# A prepared solver: each call returns x and the gradient of w.x, or None in place of a gradient.
-Run = Callable[[], tuple[Any, Any]]
+# A prepared solver: each call returns x and a gradient, or None in place of the gradient.
+Run = Callable[[], tuple]
 
 ROUNDS = 25
-QUICK = 0.6  # seconds below which a call is made twice: the first refills the caches that another solver emptied
-SLOW = 2.0  # seconds above which a solver sits out all but the first three rounds
+BUDGET = 3.0  # seconds, after which a solver sits out the other rounds
+QUICK = 0.3  # seconds below which a call is made twice: the first refills the caches that another solver emptied
+
+
+class Reported(NamedTuple):
+    """What a `Run` returns whose solver keeps the time itself."""
+
+    x: Any
+    gradient: None
+    seconds: float
 
 
 @dataclass
@@ -26,37 +34,47 @@ class Entry:
 
     run: Run
     first: float
-    x: np.ndarray
-    gradient: np.ndarray | None
+    x: Any
+    gradient: Any
     times: list[float] = field(default_factory=list)
+    spent: float = 0.0
 
     @property
-    def median(self) -> float:
-        return statistics.median(self.times)
+    def ms(self) -> float:
+        return 1e3 * statistics.median(self.times)
+
+    @property
+    def bytes(self) -> int:
+        """Of a `compiled` program: its arguments, buffers and results."""
+        memory = self.run.executable.memory_analysis()
+        return memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+    def call(self) -> None:
+        for _ in range(2 if min(self.times, default=QUICK) < QUICK else 1):
+            result, seconds = timed(self.run)
+            self.spent += seconds
+        self.times.append(result.seconds if isinstance(result, Reported) else seconds)
 
 
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+def timed(function: Callable, *arguments: Any) -> tuple[Any, float]:
     start = time.perf_counter()
-    result = jax.block_until_ready(function())
+    result = jax.block_until_ready(function(*arguments))
     return result, time.perf_counter() - start
 
 
-def enter(prepare: Callable[[], Run]) -> Entry:
-    jax.clear_caches()  # or a first call would profit from the traces of the one before it
-    run, preparation = timed(prepare)
-    (x, gradient), call = timed(run)
-    return Entry(run, preparation + call, x, gradient)
-
-
-def race(solvers: dict[str, Callable[[], Run]]) -> dict[str, Entry]:
-    entries = {name: enter(prepare) for name, prepare in solvers.items()}
+def race(solvers: dict[Hashable, Callable[..., Run]], *arguments: Any) -> dict[Hashable, Entry]:
+    """Each solver is prepared from the arguments."""
+    entries = {}
+    for name, prepare in solvers.items():
+        jax.clear_caches()  # or a first call would profit from the traces of the one before it
+        run, preparation = timed(prepare, *arguments)
+        (x, gradient, *_), call = timed(run)
+        entries[name] = Entry(run, preparation + call, x, gradient)
     order = random.Random(0)  # A solver is slower after some than after others, so each round has its own order.
     for _ in range(ROUNDS):
         for entry in order.sample(list(entries.values()), len(entries)):
-            if len(entry.times) < 3 or min(entry.times) < SLOW:
-                if min(entry.times, default=1.0) < QUICK:
-                    timed(entry.run)
-                entry.times.append(timed(entry.run)[1])
+            if entry.spent < BUDGET:
+                entry.call()
     return entries
 
 
@@ -72,39 +90,16 @@ def compiled(function: Callable, *arguments: Any) -> Run:
     return run
 
 
-def error(value: np.ndarray | None, expected: np.ndarray) -> str:
-    return "-" if value is None else f"{reference.relative_error(value, expected):.0e}"
+def error(value: Any, expected: Any) -> str:
+    return f"{relative_error(value, expected):.0e}"
 
 
-def header(title: str) -> None:
-    columns = "Time (ms)", "Time over the first row's", "Error in x", "Gradient error", "First call (s)"
-    tables.header(title, "Problem", "Solver", *columns)
+def in_new_process(function: Callable, *arguments: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
 
 
-def report(problem: str, entries: dict[str, Entry], exact: reference.Reference) -> None:
-    base = next(iter(entries.values())).median
-    for name, entry in entries.items():
-        errors = error(entry.x, exact.x), error(entry.gradient, exact.gradient)
-        tables.row(
-            problem, name, f"{1e3 * entry.median:.1f}", f"{entry.median / base:.2f}", *errors, f"{entry.first:.1f}"
-        )
-
-
-def program_bytes(entry: Entry) -> int:
-    memory = entry.run.executable.memory_analysis()
-    return memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
-
-
-def growth_header() -> None:
-    columns = "Time (ms)", "Time ratio", "Memory (MB)", "Memory ratio", "Gradient error", "Compilation (s)"
-    tables.header("Ten times the blocks", "Problem", "Blocks", *columns)
-
-
-def report_growth(problem: str, entries: dict[int, Entry], exact: dict[int, reference.Reference]) -> None:
-    """didiff's time and memory for each number of blocks, and their ratios to those for the least."""
-    smaller = entries[min(entries)]
-    for count, entry in entries.items():
-        times = f"{1e3 * entry.median:.1f}", f"{entry.median / smaller.median:.1f}"
-        memory = f"{program_bytes(entry) / 1e6:.1f}", f"{program_bytes(entry) / program_bytes(smaller):.1f}"
-        miss = error(entry.gradient, exact[count].gradient)
-        tables.row(problem, count, *times, *memory, miss, f"{entry.first - entry.median:.1f}")
+def peak_gigabytes() -> float:
+    """Of this process, as Linux reports it. `getrusage` would count the parent's memory too."""
+    with open("/proc/self/status") as status:
+        return 1024e-9 * int(status.read().split("VmHWM:")[1].split()[0])

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from problems import data
 from tests import compiling
 
 os.environ["XLA_FLAGS"] = f"{compiling.QUICK_FLAGS} {os.environ.get('XLA_FLAGS', '')}"
@@ -27,7 +28,7 @@ def own_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def data_dir() -> Path:
     """The folder of public data sets, which are not part of the repository."""
-    folder = os.environ.get("DIDIFF_DATA")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("needs public data: set DIDIFF_DATA to the folder that holds it")
-    return Path(folder)
+    try:
+        return data.folder()
+    except FileNotFoundError as error:
+        pytest.skip(str(error))

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 import didiff as dd
+from tests.helpers import solution_and_jacobian
 
 # What a function that is not chosen gets in place of x. All of them are finite and smooth there.
 HARMLESS = np.array([0.3, 0.7])
@@ -33,17 +34,6 @@ def chosen(functions, index, x):
     for place, function in enumerate(functions.values()):
         total += jnp.where(index == place, function(jnp.where(index == place, x, HARMLESS)), 0.0)
     return total
-
-
-def solution_and_jacobian(solve, argument):
-    """The result of `solve(argument)`, and the Jacobian of its flattened x."""
-
-    def x(argument):
-        solution = solve(argument)
-        return solution.x.ravel(), solution
-
-    jacobian, solution = jax.jacrev(x, has_aux=True)(argument)
-    return solution, jacobian
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -1,20 +1,18 @@
 """The README and the manual run, cover the public names, and link only to what exists."""
 
 import inspect
-import os
 import re
-import subprocess
-import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import didiff
+from benchmarks.manual import PAGES, ROOT
 from didiff import power
+from tests.helpers import python
 
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
@@ -51,10 +49,11 @@ def test_examples_run(page, tmp_path):
     # A page gets a new process with JAX's defaults, as a reader's would be: it may set the precision or the devices.
     script = tmp_path / f"{page.stem.replace('-', '_')}_page.py"
     script.write_text(program(page), encoding="utf-8")
-    environment = {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
-    environment |= {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
-    result = subprocess.run([sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    printed = python(script, cwd=tmp_path, JAX_ENABLE_X64="0", MPLBACKEND="agg").stdout
+    if shown := re.search(r"^print.*# (\[.*\])$", program(page), re.MULTILINE):  # the first line that it prints
+        np.testing.assert_allclose(
+            *(np.fromstring(line.strip("[]"), sep=" ") for line in (printed.split("\n")[0], shown[1]))
+        )
 
 
 @pytest.mark.parametrize(("module", "prefix"), [(didiff, "dd"), (power, "power")], ids=["didiff", "power"])

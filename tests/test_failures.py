@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import didiff as dd
-from benchmarks import statuses
 from tests import trio
-from tests.trio import TARGETS, WEIGHTS, close
+from tests.helpers import close
+from tests.trio import TARGETS, WEIGHTS
 
 INF = np.inf
 BOX = dict(lower=np.zeros(3), upper=np.full(3, 5.0))
@@ -38,7 +38,7 @@ def test_fault_is_named_and_sends_no_gradient(kind, name):
     solution, jacobians = trio.solve(kind, **changes)
     assert not solution.ok
     if kind != "kkt" or cause == "non_finite":
-        assert statuses.NAMES[int(statuses.index(solution.status))] == cause
+        assert solution.status.name == cause
     assert solution.status.message
     for leaf in jax.tree.leaves((solution.x, solution.z, solution.nu, solution.lam, solution.value)):
         assert np.isfinite(leaf).all()

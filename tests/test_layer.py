@@ -8,7 +8,7 @@ import optax
 
 import didiff as dd
 from tests import trio
-from tests.trio import close
+from tests.helpers import close
 
 TOTALS = np.array([7.0, 8.0, 11.0])
 

@@ -1,10 +1,5 @@
 """JAX's settings and limits, and the ways round them that docs/jax.md gives."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +9,7 @@ from jax.sharding import PartitionSpec as P
 
 import didiff as dd
 from didiff._numerics.errors import raise_if
-from tests.trio import close
+from tests.helpers import close, python
 
 TOTALS = np.array([1.0, 2.0, 9.0, 3.0])  # The third is out of reach.
 
@@ -31,20 +26,13 @@ def quiet_share(total):
     return jnp.where(solution.ok, solution.x[0, 0], -1)
 
 
-def python(code, **environment):
-    environment = os.environ | environment | {"PYTHONPATH": str(Path(__file__).parents[1])}
-    result = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    return result.stdout
-
-
 def test_the_program_does_not_depend_on_the_hash_seed():
     code = """if True:
         import jax
         from tests.test_living_with_jax import quiet_share
         print(jax.jit(quiet_share).lower(1.0).as_text())
     """
-    assert python(code, PYTHONHASHSEED="0") == python(code, PYTHONHASHSEED="2")
+    assert python("-c", code, PYTHONHASHSEED="0").stdout == python("-c", code, PYTHONHASHSEED="2").stdout
 
 
 def test_nan_in_place_of_an_error():
@@ -56,7 +44,7 @@ def test_nan_in_place_of_an_error():
         checked = jax.vmap(guarded)(solution, solution)
         print(checked.x, checked.ok, checked.status.name)
     """
-    assert python(code, EQX_ON_ERROR="nan").strip() == "[ 1. nan] [ True False] ['solved', 'infeasible']"
+    assert python("-c", code, EQX_ON_ERROR="nan").stdout.strip() == "[ 1. nan] [ True False] ['solved', 'infeasible']"
 
 
 def test_a_failure_logs_its_message_and_no_traceback(caplog):

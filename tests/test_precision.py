@@ -7,7 +7,7 @@ import pytest
 
 import didiff as dd
 from tests import trio
-from tests.trio import close
+from tests.helpers import close
 
 
 @pytest.mark.parametrize("kind", trio.KINDS)
@@ -35,3 +35,11 @@ def test_float32_data_and_an_integer_right_hand_side_under_x64(kind):
     close(x, trio.X, 1e-5)
     close(in_a, [0.5, -0.5, -0.5], 1e-5)
     close(in_w, [0.5, -0.125, -0.125], 1e-5)
+
+
+@pytest.mark.parametrize(("kind", "dtype"), [("qp", np.float64), ("convex", np.float32), ("kkt", np.float64)])
+def test_strict_dtype_promotion(kind, dtype):
+    data = {key: value.astype(dtype) for key, value in trio.padded().items()}
+    with jax.numpy_dtype_promotion("strict"):
+        gradient = jax.eval_shape(jax.grad(lambda data: dd.solve(trio.build(kind, data)).x.sum()), data)
+    assert gradient["a"].dtype == dtype

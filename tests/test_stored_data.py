@@ -11,7 +11,8 @@ import pytest
 import didiff as dd
 from didiff.cvxpy import load_solution
 from tests import stored
-from tests.trio import KINDS, close
+from tests.helpers import close
+from tests.trio import KINDS
 
 # The solution of `stored.problem`.
 USE = np.array([4 / 3, 8 / 3, 3])

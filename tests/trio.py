@@ -25,10 +25,6 @@ SHARES_OF_TWO = np.array([2 / 3, 1 / 3, 0.0])  # dx/dd when the third block cann
 ONES = np.ones((3, 1))
 
 
-def close(value, expected, tol=1e-8):
-    np.testing.assert_allclose(value, expected, rtol=tol, atol=tol, equal_nan=False)
-
-
 def cost(x, p):
     return p["w"] * (x - p["a"]) ** 2 / 2 + p.get("c", 0) * x
 

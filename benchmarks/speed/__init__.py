@@ -1,0 +1,1 @@
+"""Times and memory. These figures run one at a time, and need an idle machine."""

@@ -1,0 +1,1 @@
+"""Programs with cones or shared variables."""

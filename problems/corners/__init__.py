@@ -1,0 +1,1 @@
+"""Functions with `abs`, `max` and norms, in plain JAX."""

@@ -1,0 +1,1 @@
+"""CVXPY models."""

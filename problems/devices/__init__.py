@@ -1,0 +1,1 @@
+"""What runs on a mesh, and what it sends."""
