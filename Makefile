@@ -12,15 +12,15 @@ demo: $(VENV)/.has-train
 	$(RUN) examples/demo.py
 
 test: $(VENV)/.has-test
-	$(RUN) -m pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
+	$(RUN) -m pytest -n 2 --dist loadgroup -m "not slow" $(ARGS)
 
 # The rest of the tests: each compiles a program of its own, or runs a soak.
 test-slow: $(VENV)/.has-test
-	$(RUN) -m pytest -n 2 --dist loadfile -m slow $(ARGS)
+	$(RUN) -m pytest -n 2 --dist loadgroup -m slow $(ARGS)
 
 # The other targets do not install PyTorch, and leave these tests out without it.
 test-torch: $(VENV)/.has-test-torch
-	$(RUN) -m pytest -n 2 --dist loadfile tests/torch tests/test_imports.py \
+	$(RUN) -m pytest -n 2 --dist loadgroup tests/torch tests/test_imports.py \
 		"tests/test_docs.py::test_examples_run[torch.md]" $(ARGS)
 
 # Measures every figure of the manual, and writes it there. ARGS=--help lists them.

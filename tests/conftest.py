@@ -17,11 +17,21 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)  # for the tests of `mesh=`
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A worker compiles a program once. So it gets a whole file, or all the files that name one `xdist_group`."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.module.__name__))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
-    """In place of the user's folder of kept programs, also for the processes that tests start."""
+    """In place of the user's folder of kept programs: one for all workers, and for the processes that tests start."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "programs"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("DIDIFF_CACHE", str(tmp_path_factory.mktemp("programs")))
+        patch.setenv("DIDIFF_CACHE", str(folder))
         yield
 
 

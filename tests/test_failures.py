@@ -12,6 +12,8 @@ from tests import trio
 from tests.helpers import close
 from tests.trio import TARGETS, WEIGHTS
 
+pytestmark = pytest.mark.xdist_group("trio")
+
 INF = np.inf
 BOX = dict(lower=np.zeros(3), upper=np.full(3, 5.0))
 

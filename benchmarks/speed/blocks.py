@@ -25,7 +25,7 @@ from problems.smooth import log_utility
 PIQP = "PIQP, solve alone"
 SPARSE = {PIQP: rivals.piqp_alone, "PIQP + SciPy LU": rivals.piqp_with_lu, "Moreau": rivals.moreau_layer}
 DENSE = {
-    "cvxpylayers": rivals.cvxpylayers_layer,
+    "cvxpylayers on diffcp": rivals.cvxpylayers_layer,
     "qpax": rivals.qpax_layer,
     "jaxopt": rivals.jaxopt_layer,
     "Dense PIQP, solve alone": partial(rivals.piqp_alone, dense=True),

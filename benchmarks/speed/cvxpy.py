@@ -22,20 +22,15 @@ SMALL = [name for name in NAMES if name not in LARGE]
 BATCH, LAST_BATCH = 128, 37
 
 
-def _layer(package: str, model: Model, **options):
+def _layer(package: str, model: Model):
     build = importlib.import_module(package).CvxpyLayer
-    return build(model.problem, model.parameters, model.outputs, gp=model.gp, **options)
+    return build(model.problem, model.parameters, model.outputs, gp=model.gp)
 
 
-def _didiff(model: Model) -> Run:
-    return compiled(Probe(model).differentiated(_layer(OURS, model)), *model.arguments)
-
-
-def _cvxpylayers(model: Model) -> Run:
-    """Through diffcp with Clarabel inside. That gets semidefinite cones wrong, so they go to its default, SCS."""
-    settings = {} if any(output.is_psd() for output in model.outputs) else {"solve_method": "Clarabel"}
-    layer = _layer(THEIRS, model, solver_args=settings)
-    return partial(Probe(model).differentiated(layer), *jax.device_put(model.arguments))
+def _jitted(package: str, model: Model) -> Run:
+    run = compiled(Probe(model).differentiated(layer := _layer(package, model)), *model.arguments)
+    run.layer = layer  # Moreau's callbacks hold their solver only weakly.
+    return run
 
 
 def _clarabel(model: Model) -> Run:
@@ -50,8 +45,8 @@ def _clarabel(model: Model) -> Run:
 
 
 def _compared(name: str) -> Row:
-    solvers = {prepare: partial(prepare, draw(name)) for prepare in (_didiff, _cvxpylayers, _clarabel)}
-    *pair, clarabel = race(solvers).values()
+    layers = {package: partial(_jitted, package, draw(name)) for package in (OURS, THEIRS)}
+    *pair, clarabel = race(layers | {"Clarabel": partial(_clarabel, draw(name))}).values()
     probe, expected = Probe(draw(name)), reference.clarabel(draw(name))
     slope = probe.slope(pair[0].run.executable)
     return {

@@ -96,14 +96,14 @@ def moreau_layer(data: Data, w: np.ndarray) -> Run:
 
 
 def cvxpylayers_layer(data: Data, w: np.ndarray) -> Run:
-    """Through diffcp, its default, with Clarabel inside. That cannot be jitted."""
+    """Through diffcp with Clarabel inside, which cannot be jitted. Its default solver, Moreau, is measured apart."""
     qp, P = _first(data), data["P"]
     root = sparse.diags(np.sqrt(P).ravel()) if P.ndim == 2 else workloads.scatter(np.linalg.cholesky(P).mT)
     G, h = qp.inequalities()
     x, q = cvxpy.Variable(len(qp.q)), cvxpy.Parameter(len(qp.q))
     constraints = [G @ x <= h, *([qp.A @ x == qp.b] if len(qp.b) else [])]
     problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(root @ x) / 2 + q @ x), constraints)
-    layer = CvxpyLayer(problem, [q], [x], solver_args={"solve_method": "Clarabel"})
+    layer = CvxpyLayer(problem, [q], [x], solver="DIFFCP", solver_args={"solve_method": "Clarabel"})
     costs, weights = jax.device_put((_flat(data["q"]), _flat(w)))
 
     def run() -> tuple[jax.Array, jax.Array]:

@@ -18,7 +18,7 @@ from ._reader import Reader
 from ._tensors import check_tensor, like_inputs, private_copy
 
 # cvxpylayers saves its canonical form under these names. Here that follows from the problem, and is no state.
-THEIR_BUFFERS = ("P", "q", "A")
+THEIR_STATE = ("P", "q", "A", "_P_csr", "_q_csr", "_A_csr")
 
 
 class CvxpyLayer(torch.nn.Module):
@@ -130,5 +130,6 @@ def _start(init: dd.Solution | None, batch: set[int]) -> dd.Solution | None:
 
 def _drop_their_buffers(layer: torch.nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """So that a model that was saved with cvxpylayers' layer loads with this one."""
-    for name in THEIR_BUFFERS:
-        state.pop(prefix + name, None)
+    for key in list(state):
+        if key.startswith(prefix) and key.removeprefix(prefix).partition(".")[0] in THEIR_STATE:
+            del state[key]

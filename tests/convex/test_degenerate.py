@@ -10,6 +10,8 @@ from tests import trio
 from tests.helpers import close, differentiated
 from tests.trio import ONES, SHARES, SHARES_OF_TWO, TARGETS, WEIGHTS, X
 
+pytestmark = pytest.mark.xdist_group("trio")
+
 INF = np.inf
 every_kind = pytest.mark.parametrize("kind", trio.ALL_KINDS)
 

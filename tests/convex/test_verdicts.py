@@ -12,6 +12,8 @@ import didiff as dd
 from tests import one_block, trio
 from tests.helpers import close, solution_and_jacobian
 
+pytestmark = pytest.mark.xdist_group("trio")
+
 INF = np.inf
 every_kind = pytest.mark.parametrize("kind", trio.ALL_KINDS)
 

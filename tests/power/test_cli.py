@@ -15,6 +15,8 @@ from didiff import cli, power
 from didiff.cli import main
 from tests.power.cases import CASE, two_hours
 
+pytestmark = pytest.mark.xdist_group("power")
+
 SAVED = Path(__file__).parent / "saved"  # by version 0.1.0
 
 

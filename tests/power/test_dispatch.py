@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from didiff import power
 from tests.power.cases import everything, optimised, quietly, small_grid, two_hours, with_more_demand
 
+pytestmark = pytest.mark.xdist_group("power")
+
 
 def test_every_feature_agrees_with_pypsa():
     n = everything()

@@ -12,6 +12,8 @@ from didiff.power import _marginal
 from didiff.power._costs import with_own_prices
 from tests.power.cases import CASE, everything, quietly, two_hours, with_more_demand
 
+pytestmark = pytest.mark.xdist_group("power")
+
 
 @pytest.fixture(scope="module")
 def grid():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from didiff import power
 from tests.power.cases import assert_same, everything, least_cost, optimised, quietly, small_grid, two_hours
 
-pytestmark = pytest.mark.filterwarnings("error::didiff.power.NetworkWarning")
+pytestmark = [pytest.mark.xdist_group("power"), pytest.mark.filterwarnings("error::didiff.power.NetworkWarning")]
 
 
 @pytest.fixture(scope="module")

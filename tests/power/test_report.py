@@ -13,7 +13,7 @@ from didiff import power
 from didiff.power import _groups, _redispatch, _summary
 from tests.power.cases import everything, optimised, quietly, small_grid, two_hours
 
-pytestmark = pytest.mark.filterwarnings("ignore::didiff.power.NetworkWarning")
+pytestmark = [pytest.mark.xdist_group("power"), pytest.mark.filterwarnings("ignore::didiff.power.NetworkWarning")]
 
 
 def written(report, folder):

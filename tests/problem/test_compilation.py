@@ -70,8 +70,9 @@ def test_other_data_leave_the_static_part_alone(kind):
 
 # In the lowered solve and gradient, with a little to spare. The time to trace and compile follows their number.
 # Tau's column, the centrality correctors and fitting the scales to the point take about 500 of them, and the
-# projection on a certificate, without which large infeasible programs go unnamed, about 300.
-MOST_OPERATIONS = dict(allocation=6900, chain=9000)
+# projection on a certificate, without which large infeasible programs go unnamed, about 300. Another 300 let scalars
+# share their kernels (`together`), and a kernel costs far more to compile than an operation does.
+MOST_OPERATIONS = dict(allocation=7300, chain=9200)
 
 
 @pytest.mark.parametrize("name", MOST_OPERATIONS)

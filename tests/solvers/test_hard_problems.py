@@ -12,6 +12,8 @@ import didiff as dd
 from tests import one_block, trio
 from tests.helpers import close, solution_and_jacobian
 
+pytestmark = pytest.mark.xdist_group("trio")
+
 INF = np.inf
 every_method = pytest.mark.parametrize(("kind", "solver"), one_block.METHODS)
 

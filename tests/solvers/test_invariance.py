@@ -116,7 +116,7 @@ def test_slice_of_the_smooth_soak(dtype):
         pytest.param(
             "float32", [4962, 15902, 19998], id="polishing leaves a steep wall behind", marks=pytest.mark.slow
         ),
-        pytest.param("float32", [774, 890, 2750], id="repeated rows forget the multipliers of a far start"),
+        pytest.param("float32", [774, 890, 2750], id="repeated rows forget a far start", marks=pytest.mark.slow),
         pytest.param("float64", [2858, 3182, 3986], id="curved rows are named infeasible after a stall"),
     ],
 )

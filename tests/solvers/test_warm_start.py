@@ -9,6 +9,8 @@ from problems.qp import reference, workloads
 from tests import trio
 from tests.helpers import close
 
+pytestmark = pytest.mark.xdist_group("trio")
+
 
 @pytest.mark.parametrize("kind", trio.KINDS)
 def test_restart_finds_a_new_active_set(kind):
