@@ -63,7 +63,7 @@ def timed(function: Callable, *arguments: Any) -> tuple[Any, float]:
 
 
 def race(solvers: dict[Hashable, Callable[..., Run]], *arguments: Any) -> dict[Hashable, Entry]:
-    """Each solver is prepared from the arguments."""
+    """Each solver is prepared from the arguments. That empties JAX's caches, so one that needs them must come last."""
     entries = {}
     for name, prepare in solvers.items():
         jax.clear_caches()  # or a first call would profit from the traces of the one before it

@@ -32,10 +32,10 @@ def beside_pypsa() -> Figure:
     }
     for title, (network, twin) in cases.items():
         solvers = {
-            "didiff": lambda network, twin: partial(_dispatch_and_rates, network),
             "PyPSA": lambda network, twin: lambda: (networks.least_cost(twin), None),
+            "didiff": lambda network, twin: partial(_dispatch_and_rates, network),
         }
-        ours, theirs = race(solvers, network, twin).values()
+        theirs, ours = race(solvers, network, twin).values()
         times = {"First call (s)": ours.first, "Later calls (s)": ours.ms / 1e3, "PyPSA (s)": theirs.ms / 1e3}
         yield {"Network": title} | times | {"Costs differ by": error(ours.x, theirs.x)}
 

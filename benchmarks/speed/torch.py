@@ -25,10 +25,15 @@ STEPS = 5000
 
 
 def training() -> Figure:
-    runs = {"cvxpylayers": "cvxpylayers", "didiff, first run": "didiff", "didiff, later runs": "didiff"}
+    runs = {
+        "cvxpylayers on diffcp": ("cvxpylayers.torch", "DIFFCP"),
+        "cvxpylayers on Moreau, its default": ("cvxpylayers.torch", None),
+        "didiff, first run": ("didiff.torch", None),
+        "didiff, later runs": ("didiff.torch", None),
+    }
     with tempfile.TemporaryDirectory() as folder:
-        for title, package in runs.items():
-            run = train(f"{package}.torch", Path(folder), samples=1000, epochs=5)
+        for title, (module, solver) in runs.items():
+            run = train(module, Path(folder), samples=1000, epochs=5, solver=solver)
             yield {"Layer": title, "Time (s)": run["seconds"], "Last epoch's loss": f"{run['losses'][-1]:.4f}"}
 
 
