@@ -39,7 +39,12 @@ def _counted(outcomes: list[Outcome]) -> Row:
 
 
 def _figure(soak: Soak) -> Figure:
-    return ({"Precision": dtype} | _counted(soak.run(range(COUNT), dtype)) for dtype in LIMITS)
+    for dtype in LIMITS:
+        outcomes = []
+        for shape in soak.shapes:
+            outcomes += soak.run(soak.seeds_of(shape, COUNT // len(soak.shapes)), dtype)
+            jax.clear_caches()  # A process can map only so many kernels.
+        yield {"Precision": dtype} | _counted(outcomes)
 
 
 def qp() -> Figure:
@@ -68,7 +73,10 @@ def corners() -> Figure:
 
 
 def textbook() -> Figure:
-    sweeps = [course.sweep(name, LIMITS) for name in course.MODELS]
+    sweeps = []
+    for name in course.MODELS:
+        sweeps.append(course.sweep(name, LIMITS))
+        jax.clear_caches()
     for dtype in LIMITS:
         cases = [case for sweep in sweeps for case in sweep[dtype]]
         steps = {"Median steps over Clarabel's": f"{np.median([case.steps / case.iterations for case in cases]):.2f}"}
