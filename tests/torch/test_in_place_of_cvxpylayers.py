@@ -13,8 +13,8 @@ theirs = pytest.importorskip("cvxpylayers.torch")
 
 
 def test_a_training_script_does_as_well_and_its_second_run_compiles_nothing(tmp_path):
-    size = dict(samples=100, epochs=5)  # The last batch has 36.
-    expected = train("cvxpylayers.torch", tmp_path, **size)["losses"]
+    size = dict(samples=1000, epochs=5)  # The last batch has 40. In a short run, Adam's noise decides which is ahead.
+    expected = train("cvxpylayers.torch", tmp_path, **size, solver="DIFFCP")["losses"]
     first = train("didiff.torch", tmp_path, **size)["losses"]
     assert first[-1] <= expected[-1] < expected[0]
 
