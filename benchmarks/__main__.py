@@ -1,27 +1,21 @@
 """Measure the manual's figures, each in a new process, and write them into its pages."""
 
 import argparse
-import multiprocessing
 import os
 import sys
 import traceback
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures import ThreadPoolExecutor, as_completed
 
 from benchmarks import manual
 from benchmarks.measuring import measure
-
-
-def _alone(figure: str) -> list:
-    """With a pool of its own, so that a process that dies takes no other figure with it."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, figure).result()
+from benchmarks.race import in_new_process
 
 
 def run(figures: list[str], workers: int, write: bool) -> list[str]:
     """Returns those that failed. Their places keep what they had."""
     failed = []
     with ThreadPoolExecutor(workers) as pool:
-        started = {pool.submit(_alone, figure): figure for figure in figures}
+        started = {pool.submit(in_new_process, measure, figure): figure for figure in figures}
         for done in as_completed(started):
             if error := done.exception():
                 traceback.print_exception(error)
