@@ -72,7 +72,9 @@ def test_other_data_leave_the_static_part_alone(kind):
 # Tau's column, the centrality correctors and fitting the scales to the point take about 500 of them, and the
 # projection on a certificate, without which large infeasible programs go unnamed, about 300. Another 300 let scalars
 # share their kernels (`together`), and a kernel costs far more to compile than an operation does.
-MOST_OPERATIONS = dict(allocation=7300, chain=9200)
+# The counts are JAX 0.10.0's, which writes out each read of such a scalar. Later releases call one function, and have
+# 400 to 500 fewer.
+MOST_OPERATIONS = dict(allocation=7700, chain=9700)
 
 
 @pytest.mark.parametrize("name", MOST_OPERATIONS)
