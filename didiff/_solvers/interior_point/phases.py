@@ -85,13 +85,15 @@ def _after_step(program: Program, state: State, measures: Measures, step: Step) 
     progressed = (measures.distance < old.best / 2) | rescaled
     idle = jnp.where(progressed, 0, old.idle) + jnp.where(closed, RETRY, 1)
     short = step.length < SHORT
-    # Beside shared variables a solve costs little, since each factorisation takes one for each of them.
-    far = short | (~first & measures.is_diverging) | (program.layout.shared > 0)
+    far = short | (~first & measures.is_diverging)
+    stale = first | short | (idle > STALE) | (not program.is_quadratic)
+    # A residual in new scales cannot be compared with one in the old, unless a stall has had them fitted just before.
+    incomparable = stale & (idle <= STALE + 1)
     progress = Progress(
         length=jnp.where(first, 0, step.length),
-        expected=jnp.where(first, jnp.inf, step.left * measures.equations),
+        expected=jnp.where(incomparable, jnp.inf, step.left * measures.equations),
         embedded=old.embedded | (far & exact & program.is_quadratic),
-        stale=first | short | (idle > STALE) | (not program.is_quadratic),
+        stale=stale,
         target=jnp.where(reached, TIGHTEN * distance, old.target),
         best=jnp.where(progressed, measures.distance, old.best),
         f=jnp.where(progressed, f, old.f),
