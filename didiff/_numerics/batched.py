@@ -9,8 +9,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
-from .loop import apart
-from .reductions import any_of
+from .loop import apart, traced_once
+from .reductions import any_of, short_sum
 
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 _dot = partial(lax.dot_general, precision=lax.Precision.HIGHEST)  # quicker to trace
@@ -21,30 +21,37 @@ Entries = dict[tuple[int, int], Float[Array, " N"]]  # of each block's matrix, b
 UNROLLED = 4
 ROW_BY_ROW = 160
 TINY_PRODUCT = 600  # multiplications in a matrix product, below which a library call costs more than it saves
-TINY_MATRIX = 32  # entries, up to which a product with a vector joins the kernel around it
+TINY_MATRIX = 160  # entries, up to which a product with a vector is as fast when it joins the kernel around it
+SHORT_SUM = 32  # terms. XLA splits a longer sum into several kernels.
 PORTION = 2**18  # bytes, so that matrices and their factors fit the cache of one core
 STAGED = 32  # above this size the first two thirds of the rows are built apart, on less than half of the matrix
 
 
 def matvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N n"], fused: bool = False) -> Float[Array, "#N m"]:
     """Each block's matrix times its vector. If `fused`, it joins the kernel around it, and so is slower."""
-    return _contract(matrix, vector, "mn", fused)
+    return _contract(matrix, vector, 2, fused)
 
 
 def rmatvec(matrix: Float[Array, "#N m n"], vector: Float[Array, "#N m"], fused: bool = False) -> Float[Array, "#N n"]:
     """Each block's transposed matrix times its vector."""
-    return _contract(matrix, vector, "nm", fused)
+    return _contract(matrix, vector, 1, fused)
 
 
-def _contract(matrix: Array, vector: Array, axes: str, fused: bool) -> Array:
+@partial(traced_once, static_argnames=("axis", "fused"))
+def _contract(matrix: Array, vector: Array, axis: int, fused: bool) -> Array:
     if not matrix.size:
-        return jnp.zeros((max(len(matrix), len(vector)), matrix.shape[1 + axes.index("m")]), vector.dtype)
-    summed = axes.index("n")
+        return jnp.zeros((max(len(matrix), len(vector)), matrix.shape[3 - axis]), vector.dtype)
+    tiny = matrix.shape[1] * matrix.shape[2] <= TINY_MATRIX and matrix.shape[axis] <= SHORT_SUM
+    if len(matrix) > 1 and (fused or tiny):
+        return short_sum(matrix * lax.expand_dims(vector, [3 - axis]), axis)
+    return _contract_apart(matrix, vector, axis)
+
+
+def _contract_apart(matrix: Array, vector: Array, axis: int) -> Array:
+    """In a kernel of its own, which XLA compiles anew for each use."""
     if len(matrix) == 1:
-        return _dot(vector, matrix[0], (([1], [summed]), ([], [])))
-    if fused or matrix.shape[1] * matrix.shape[2] <= TINY_MATRIX:
-        return jnp.sum((matrix if axes == "mn" else matrix.mT) * vector[:, None, :], axis=2)
-    return _dot(matrix, jnp.broadcast_to(vector, (len(matrix), vector.shape[1])), (([1 + summed], [1]), ([0], [0])))
+        return _dot(vector, matrix[0], (([1], [axis - 1]), ([], [])))
+    return _dot(matrix, jnp.broadcast_to(vector, (len(matrix), vector.shape[1])), (([axis], [1]), ([0], [0])))
 
 
 def inner(left: Float[Array, "#N i k"], right: Float[Array, "#N j k"]) -> Float[Array, "#N i j"]:
@@ -53,7 +60,7 @@ def inner(left: Float[Array, "#N i k"], right: Float[Array, "#N j k"]) -> Float[
     if count == len(right) > 1 and 0 < k <= UNROLLED:
         return sum(left[:, :, None, at] * right[:, None, :, at] for at in range(k))  # type: ignore[return-value]
     if count == len(right) > 1 and j > 1 and i * j * k <= TINY_PRODUCT:
-        return jnp.sum(left[:, :, None] * right[:, None], axis=3)
+        return short_sum(left[:, :, None] * right[:, None], 3)
     return einsum("...ik,...jk->...ij", left, right)
 
 
@@ -162,9 +169,10 @@ def _bordered_inverse_root(matrix: Array, floor: Array, added: Array) -> Array:
 
     def add_row(k: Array, V: Array) -> Array:
         row = _entry(matrix, k)[:, 0]
-        overlaps = matvec(V, row)
+        overlaps = _contract_apart(V, row, 2)
         pivot = _entry(row, k) + _entry(added, k) - _squared_norm(overlaps)
-        new = _signed_scale(pivot, _entry(floor, k)) * jnp.where(columns == k, 1, -rmatvec(V, overlaps))
+        earlier = _contract_apart(V, overlaps, 1)  # Fused into the update of V, it would write out all its terms.
+        new = _signed_scale(pivot, _entry(floor, k)) * jnp.where(columns == k, 1, -earlier)
         return lax.dynamic_update_index_in_dim(V, new, k, 1, allow_negative_indices=False)
 
     if not done:
@@ -181,7 +189,7 @@ def _entry(array: Array, k: Array) -> Array:
 
 
 def _squared_norm(rows: Float[Array, "N n"]) -> Float[Array, "N 1"]:
-    return matvec(rows[:, None], rows) if rows.shape[1] > 32 else jnp.sum(rows**2, axis=1, keepdims=True)
+    return matvec(rows[:, None], rows) if rows.shape[1] > SHORT_SUM else short_sum(rows**2, 1)[:, None]
 
 
 def _unrolled_inverse_root(matrix: Array, floor: Array, scales: Array | None = None) -> Entries:

@@ -57,6 +57,24 @@ def _combined(operations: list[Any], left: Sequence[Array], right: Sequence[Arra
     return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
 
 
+@partial(jax.custom_jvp, nondiff_argnums=[1])
+def short_sum(terms: Array, axis: int) -> Array:
+    """`terms.sum(axis)` for a short axis, in the kernel that computes the terms.
+
+    Newer releases of XLA hand what they recognise as a sum to a library, which takes up to 15 times as long for these.
+    """
+    return lax.reduce(terms, np.zeros((), terms.dtype), _minus_negative, [axis])
+
+
+def _minus_negative(left: Array, right: Array) -> Array:
+    return lax.sub(left, lax.neg(right))
+
+
+@short_sum.defjvp
+def _short_sum_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return short_sum(primals[0], axis), tangents[0].sum(axis)
+
+
 def infinite_where_nan(test: Array, value: Array) -> Array:
     return lax.select(lax.ne(test, test), np.array(np.inf, value.dtype), value)
 
