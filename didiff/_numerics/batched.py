@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from .loop import apart, traced_once
-from .reductions import any_of, short_sum
+from .reductions import SHORT_SUM, any_of, short_sum
 
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 _dot = partial(lax.dot_general, precision=lax.Precision.HIGHEST)  # quicker to trace
@@ -22,7 +22,6 @@ UNROLLED = 4
 ROW_BY_ROW = 160
 TINY_PRODUCT = 600  # multiplications in a matrix product, below which a library call costs more than it saves
 TINY_MATRIX = 160  # entries, up to which a product with a vector is as fast when it joins the kernel around it
-SHORT_SUM = 32  # terms. XLA splits a longer sum into several kernels.
 PORTION = 2**18  # bytes, so that matrices and their factors fit the cache of one core
 STAGED = 32  # above this size the first two thirds of the rows are built apart, on less than half of the matrix
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 FOLDS = 4  # A running sum takes one entry at a time. So a vector is first folded into so many parts, all at once.
 WORTH_FOLDING = 64  # entries
+SHORT_SUM = 32  # terms, up to which XLA takes a sum in one kernel
 LONG_SUM = 1024  # terms, beyond which a running sum loses digits, and so is taken in two stages
 PARTIAL_SUMS = 256  # that the first stage leaves
 FEW_DEVICES = 8  # up to which each sends its value straight to every other
@@ -57,12 +58,16 @@ def _combined(operations: list[Any], left: Sequence[Array], right: Sequence[Arra
     return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=[1])
 def short_sum(terms: Array, axis: int) -> Array:
-    """`terms.sum(axis)` for a short axis, in the kernel that computes the terms.
+    """`terms.sum(axis)`, which for a short axis stays in the kernel that computes the terms.
 
     Newer releases of XLA hand what they recognise as a sum to a library, which takes up to 15 times as long for these.
     """
+    return _disguised_sum(terms, axis) if terms.shape[axis] <= SHORT_SUM else terms.sum(axis)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=[1])
+def _disguised_sum(terms: Array, axis: int) -> Array:
     return lax.reduce(terms, np.zeros((), terms.dtype), _minus_negative, [axis])
 
 
@@ -70,9 +75,9 @@ def _minus_negative(left: Array, right: Array) -> Array:
     return lax.sub(left, lax.neg(right))
 
 
-@short_sum.defjvp
-def _short_sum_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return short_sum(primals[0], axis), tangents[0].sum(axis)
+@_disguised_sum.defjvp
+def _disguised_sum_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _disguised_sum(primals[0], axis), tangents[0].sum(axis)
 
 
 def infinite_where_nan(test: Array, value: Array) -> Array:
