@@ -124,10 +124,10 @@ class Equilibration(NamedTuple):
         """
         layout, terms_per_scale = self.magnitudes.layout, jnp.sqrt(self.in_row / self.weight)
         shares = self.magnitudes.vjp(jnp.where(self.used, terms_per_scale / layout.split(scales.c)[0], 0))
-        by_rows = jnp.where(shares > 0, self.in_column / shares, jnp.inf)
         # f is a mean over all variables, so where few have a cost, each of these stands for more than f.
-        by_objective = 1 / objective.steepness(scales.f / priced)
-        columns = jnp.where(shares > 0, jnp.minimum(by_rows, EXCESS * by_objective), by_objective)
+        by_objective = objective.steepness(scales.f / priced)
+        inverses = jnp.where(shares > 0, jnp.maximum(shares / self.in_column, by_objective / EXCESS), by_objective)
+        columns = 1 / inverses
         columns = jnp.where(jnp.isfinite(columns) & (columns > 0), columns, scales.x)
         capped = jnp.minimum(columns, objective.largest)
         rows, columns = self.magnitudes.jvp(capped) / terms_per_scale, jnp.where(capped > 0, capped, columns)
