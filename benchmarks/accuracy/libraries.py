@@ -21,11 +21,14 @@ def _row(collection: str, judged: dict) -> Row:
     verdicts = Counter(verdict for verdict, _ in judged.values())
     steps = {name: int(solution.stats.steps) for name, (_, solution) in judged.items()}
     longest = max(steps, key=steps.get)
+    unsolved = [name for name, (verdict, _) in judged.items() if verdict == "unsolved"]
+    uncertified = [name for name, (_, one) in judged.items() if one.ok and not one.stats.certified]
     return {
         "Collection": collection,
         "Right": f"{verdicts['right']} of {len(judged)}",
         "Wrong": verdicts["WRONG"],
-        "Not certified": ", ".join(name for name, (_, one) in judged.items() if one.ok and not one.stats.certified),
+        "Not solved": ", ".join(f"{name}: `{judged[name][1].status.name}`" for name in unsolved),
+        "Not certified": ", ".join(name for name in uncertified if name not in unsolved),
         "Most steps": f"{steps[longest]}, on {longest}",
     }
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import didiff as dd
-from problems.qp import reference, workloads
+from didiff._convex.kkt import KKTSystem
+from problems.qp import reference, shared_workloads, workloads
 from tests.helpers import close
 
 
@@ -63,3 +64,19 @@ def test_a_hessian_that_is_factored_once_is_still_tested_for_convexity(n):
     status = jax.jit(status)
     assert all(status(least) == dd.Status.solved for least in (1.0, 1e-14, 0.0))
     assert all(status(least) == dd.Status.not_convex for least in (-1e-2, -0.5))
+
+
+def test_new_scales_do_not_pass_for_inexact_solves(monkeypatch):
+    """These have short steps, after which the scales are fitted again. Refining would double the time of each solve."""
+    refined, calls = KKTSystem.refined_step, []
+
+    def counted(*args):
+        jax.debug.callback(lambda: calls.append(1))
+        return refined(*args)
+
+    monkeypatch.setattr(KKTSystem, "refined_step", counted)
+    solved = jax.jit(shared_workloads.two_stage(1001).layer)
+    for seed in range(6):
+        assert np.isfinite(solved(shared_workloads.two_stage(1001, seed=seed).data)).all()
+    jax.effects_barrier()
+    assert not calls

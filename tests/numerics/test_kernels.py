@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from didiff._numerics.batched import inverse_root, is_definite
+from didiff._numerics.batched import inverse_root, is_definite, matvec, rmatvec
 from didiff._numerics.loop import in_place, when
 from didiff._numerics.reductions import any_of, sums_and_maxima
 from didiff._problem.packing import split
+from tests.compiling import optimised
 
 
 @pytest.mark.parametrize("fused", [False, True])
@@ -38,6 +39,23 @@ def test_inverse_root_inverts_and_knows_a_doubtful_pivot(count, n):
             diagonal = np.ones((count, n))
             diagonal[-1, place] = pivot
             assert not is_definite(root(0 * matrix, floor, diagonal))
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 4), (600, 12, 10), (5, 2, 40), (5, 20, 20)])
+def test_products_with_vectors_and_their_derivatives(shape):
+    rng = np.random.default_rng(0)
+    matrix, x, y = (rng.normal(size=size) for size in (shape, shape[::2], shape[:2]))
+    by_numpy = np.einsum("bij,bj->bi", matrix, x), np.einsum("bij,bi->bj", matrix, y)
+    assert_allclose(matvec(matrix, x), by_numpy[0], atol=1e-13)
+    assert_allclose(rmatvec(matrix, y), by_numpy[1], atol=1e-13)
+    in_matrix, in_x = jax.vjp(matvec, matrix, x)[1](y)
+    assert_allclose(in_matrix, y[:, :, None] * x[:, None], atol=1e-13)
+    assert_allclose(in_x, by_numpy[1], atol=1e-13)
+
+
+def test_short_sums_are_not_handed_to_a_library():
+    product = optimised(matvec).lower(np.ones((2048, 4, 4)), np.ones((2048, 4)))
+    assert "ynn" not in product.compile().as_text()
 
 
 @pytest.mark.parametrize("branch", [when, in_place])
