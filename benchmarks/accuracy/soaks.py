@@ -7,6 +7,7 @@ import argparse
 import os
 import sys
 from collections import Counter
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -38,13 +39,17 @@ def _counted(outcomes: list[Outcome]) -> Row:
     }
 
 
+def _outcomes(soak: Soak, seeds: Sequence[int], dtype: str) -> list[Outcome]:
+    outcomes, shapes = [], len(soak.shapes)
+    for shape in range(shapes):
+        outcomes += soak.run([seed for seed in seeds if seed % shapes == shape], dtype)
+        jax.clear_caches()  # A process can map only so many kernels.
+    return outcomes
+
+
 def _figure(soak: Soak) -> Figure:
     for dtype in LIMITS:
-        outcomes = []
-        for shape in soak.shapes:
-            outcomes += soak.run(soak.seeds_of(shape, COUNT // len(soak.shapes)), dtype)
-            jax.clear_caches()  # A process can map only so many kernels.
-        yield {"Precision": dtype} | _counted(outcomes)
+        yield {"Precision": dtype} | _counted(_outcomes(soak, range(COUNT), dtype))
 
 
 def qp() -> Figure:
@@ -98,7 +103,7 @@ def main() -> None:
     parser.add_argument("--newton", action="store_true", help="solve with dd.Newton()")
     options = parser.parse_args()
     soak = SOAKS[options.soak]._replace(solver=lambda _: dd.Newton()) if options.newton else SOAKS[options.soak]
-    outcomes = soak.run(options.seeds or range(options.count), options.precision)
+    outcomes = _outcomes(soak, options.seeds or range(options.count), options.precision)
     print(*(one for one in outcomes if not one.right), _counted(outcomes), sep="\n")
     sys.exit(bool(faults(outcomes, options.precision)))
 

@@ -42,9 +42,9 @@ def scigrid() -> tuple[power.Network, pypsa.Network]:
     return power.read(twin).with_factors(SCIGRID_FACTORS), twin
 
 
-def least_cost(twin: pypsa.Network) -> float:
-    """By HiGHS."""
-    twin.optimize(log_to_console=False, include_objective_constant=False, progress=False)
+def optimised(twin: pypsa.Network) -> float:
+    """Optimise it with PyPSA, and give the cost."""
+    assert twin.optimize(log_to_console=False, include_objective_constant=False, progress=False)[0] == "ok"
     return twin.objective
 
 

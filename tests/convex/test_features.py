@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import didiff as dd
-from problems.conic import answers, instances, programs
+from problems.conic import instances, programs
 from problems.conic.programs import BOUNDS, COUPLING, SHAPES
 from problems.conic.soak import CONIC_SOAK
 from tests.helpers import close, line
@@ -52,11 +52,10 @@ def with_gradient(name, program, w, *arguments, **options):
     """The solution, and the gradients of w.x."""
 
     def loss(varied):
-        problem = programs.problem(SHAPES[name], program._replace(**varied._asdict()))
-        solution = dd.solve(problem, *arguments, **options)
+        solution = dd.solve(CONIC_SOAK.problem(name, program, varied), *arguments, **options)
         return jnp.sum(w * solution.x), solution
 
-    return jax.grad(loss, has_aux=True)(answers.Gradients(program.q, program.offsets))[::-1]
+    return jax.grad(loss, has_aux=True)(CONIC_SOAK.varied(program))[::-1]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -108,18 +107,16 @@ def test_forward_mode_under_vmap(name):
 
 @pytest.mark.parametrize("name", ["second_order", "shared_only"])
 def test_gradients_of_the_value_and_the_multipliers_on_a_mesh(name):
-    shape = SHAPES[name]
-
     @jax.jit
     @jax.jacrev
     def jacobians(varied, program):
-        solution = dd.solve(programs.problem(shape, program._replace(**varied._asdict())), mesh=line(2))
+        solution = dd.solve(CONIC_SOAK.problem(name, program, varied), mesh=line(2))
         z = solution.z
         multipliers = jax.tree.leaves((z.eq, z.ineq, z.lower, z.upper, solution.nu, solution.lam))
         return solution.value, sum(jnp.sum(y**2) / 2 for y in multipliers)
 
     for program, _, w, answer in regular(name):
-        of_value, of_squares = jacobians(answers.Gradients(program.q, program.offsets), program)
+        of_value, of_squares = jacobians(CONIC_SOAK.varied(program), program)
         close(of_value.q, answer.x)
         jax.tree.map(lambda slope, y: close(slope, -y), of_value.offsets, answer.multipliers)
         along_w = -sum(np.vdot(y, answer.gradients.offsets[group]) for group, y in answer.multipliers.items())

@@ -1,7 +1,5 @@
 """Bad models and bad values get an error that names the cause."""
 
-import subprocess
-import sys
 import warnings
 from functools import partial
 
@@ -13,6 +11,7 @@ import pytest
 import didiff as dd
 from didiff.cvxpy import CvxpyLayer
 from didiff.cvxpy._options import configured
+from tests.helpers import python
 
 x, whole, rotor = cp.Variable(2, name="x"), cp.Variable(2, "whole", integer=True), cp.Variable(2, "z", complex=True)
 p, w, stray = cp.Parameter(2, name="p"), cp.Parameter(name="w", nonneg=True), cp.Parameter(name="stray")
@@ -110,4 +109,4 @@ def test_each_ignored_option_is_named_once():
 
 @pytest.mark.slow
 def test_importing_didiff_does_not_load_cvxpy():
-    subprocess.run([sys.executable, "-c", "import sys, didiff; assert 'cvxpy' not in sys.modules"], check=True)
+    python("-c", "import sys, didiff; assert 'cvxpy' not in sys.modules")

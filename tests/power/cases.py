@@ -51,12 +51,6 @@ def small_grid(buses: str, load: float) -> pypsa.Network:
     return n
 
 
-def optimised(n: pypsa.Network, **options: Any) -> float:
-    """Optimise `n` with PyPSA, and give the cost."""
-    assert n.optimize(log_to_console=False, include_objective_constant=False, **options)[0] == "ok"
-    return n.objective
-
-
 def assert_same(first: power.Network, second: power.Network) -> None:
     assert (first.buses, first.times, first.generators.names) == (second.buses, second.times, second.generators.names)
     assert_allclose(first.lines.reactance, second.lines.reactance)

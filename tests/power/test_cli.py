@@ -3,7 +3,6 @@
 import csv
 import os
 import re
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -13,6 +12,7 @@ from numpy.testing import assert_allclose
 
 from didiff import cli, power
 from didiff.cli import main
+from tests.helpers import python
 from tests.power.cases import CASE, two_hours
 
 pytestmark = pytest.mark.xdist_group("power")
@@ -117,11 +117,10 @@ def test_a_congested_triangle_by_hand_and_again_from_the_cache(tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     (tmp_path / "case.m").write_text(CASE)
     (tmp_path / "factors.csv").write_text("carrier,t_per_mwh\ncoal,1\nng,0.4\n")
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
     script = 'import sys, didiff.cli; sys.exit(didiff.cli.main(["emissions", "case.m", "--factors", "factors.csv"]))'
 
     def progress_of_a_new_process():
-        lines = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stderr
+        lines = python("-c", script).stderr
         assert all(re.match(r"\[ *[\d.]+ s\] ", line) for line in lines.splitlines())  # and nothing from XLA
         return lines
 

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from didiff import power
-from tests.power.cases import everything, optimised, quietly, small_grid, two_hours, with_more_demand
+from problems.power.networks import optimised
+from tests.power.cases import everything, quietly, small_grid, two_hours, with_more_demand
 
 pytestmark = pytest.mark.xdist_group("power")
 

@@ -2,8 +2,6 @@
 
 import dataclasses
 import pickle
-import subprocess
-import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -13,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from didiff import power
+from tests.helpers import python
 from tests.power.cases import assert_same, everything, two_hours
 
 
@@ -102,4 +101,4 @@ def test_networks_saved_by_the_first_release_open():
 
 def test_extras_are_loaded_only_when_needed():
     program = "import sys, didiff.cli; print({'pandas', 'matplotlib', 'pypsa'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "set()"
+    assert python("-c", program).stdout.strip() == "set()"

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from didiff import power
-from tests.power.cases import assert_same, everything, least_cost, optimised, quietly, small_grid, two_hours
+from problems.power.networks import optimised
+from tests.power.cases import assert_same, everything, least_cost, quietly, small_grid, two_hours
 
 pytestmark = [pytest.mark.xdist_group("power"), pytest.mark.filterwarnings("error::didiff.power.NetworkWarning")]
 

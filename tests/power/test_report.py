@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 from didiff import power
 from didiff.power import _groups, _redispatch, _summary
-from tests.power.cases import everything, optimised, quietly, small_grid, two_hours
+from problems.power.networks import optimised
+from tests.power.cases import everything, quietly, small_grid, two_hours
 
 pytestmark = [pytest.mark.xdist_group("power"), pytest.mark.filterwarnings("ignore::didiff.power.NetworkWarning")]
 

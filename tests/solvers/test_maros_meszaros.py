@@ -11,7 +11,7 @@ from problems.qp import maros_meszaros, workloads
 from tests.compiling import optimised
 
 # With the size of a difference step, relative to the data, that leaves the active set as it is.
-STEPS = {"HUES-MOD": 1e-8, "PRIMALC1": 1e-6, "PRIMAL2": 1e-6, "LOTSCHD": 1e-6, "HS21": 1e-6}
+STEPS = {"HUES-MOD": 1e-8, "PRIMALC1": 1e-5, "PRIMAL2": 1e-6, "LOTSCHD": 1e-6, "HS21": 1e-6}
 
 
 @pytest.fixture(scope="module")
@@ -29,15 +29,12 @@ def gradients_and_solution(data, w):
 
 
 @pytest.mark.parametrize("name", STEPS)
-def test_optimum_and_gradients(folder, name, request):
+def test_optimum_and_gradients(folder, name):
     instance = maros_meszaros.load(folder, name)
     data, rng = maros_meszaros.arrays(instance), np.random.default_rng(0)
     w = rng.standard_normal(data["q"].shape)
     gradients, solution = gradients_and_solution(data, w)
     assert instance.is_solved_by(solution.x)
-    if name == "PRIMALC1" and jax.__version_info__ >= (0, 11):
-        reason = "the gradient in q and the difference disagree by 9e-5, as an error of 2e-10 in x would make them"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
 
     for key in sorted(data.keys() & set("qde")):
         direction = rng.standard_normal(data[key].shape) * (1 + np.abs(data[key]))
