@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import didiff as dd
-from problems.conic import instances, programs
+from problems.conic import answers, instances, programs
 from problems.conic.programs import BOUNDS, COUPLING, SHAPES
 from problems.conic.soak import CONIC_SOAK
 from tests.helpers import close, line
