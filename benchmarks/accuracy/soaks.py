@@ -90,7 +90,8 @@ def textbook() -> Figure:
 
 def infeasible() -> Figure:
     for dtype in LIMITS:
-        found = [one for size in infeasible_lps.SIZES.values() for one in infeasible_lps.statuses(100, size, dtype)]
+        sizes = infeasible_lps.SIZES.values()
+        found = [status for size in sizes for status in infeasible_lps.statuses(range(400), size, dtype)]
         yield Phrase(dtype, f"{found.count('infeasible')} of {len(found)}")
 
 

@@ -1,5 +1,6 @@
 """Large infeasible linear programs, whose rows and columns are each scaled by up to 1e3 either way."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -56,7 +57,7 @@ def _status(d: jax.Array, e: jax.Array, **arrays: jax.Array) -> "dd.Status":
     return dd.solve(dd.Problem(blocks, eq_rhs=d, ineq_rhs=e), throw=False).status
 
 
-def statuses(count: int, size: Size, dtype: str) -> list[str]:
+def statuses(seeds: Iterable[int], size: Size, dtype: str) -> list[str]:
     with jax.enable_x64(dtype == "float64"):
-        problems = (jax.tree.map(lambda array: array.astype(dtype), instance(seed, size)) for seed in range(count))
+        problems = (jax.tree.map(lambda array: array.astype(dtype), instance(seed, size)) for seed in seeds)
         return [_status(**problem).name for problem in problems]

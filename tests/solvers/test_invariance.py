@@ -117,6 +117,8 @@ def test_slice_of_the_smooth_soak(dtype):
             "float32", [4962, 15902, 19998], id="polishing leaves a steep wall behind", marks=pytest.mark.slow
         ),
         pytest.param("float32", [774, 890], id="repeated rows forget a far start", marks=pytest.mark.slow),
+        pytest.param("float64", [1254, 4674], id="a row that was flat gets steep"),
+        pytest.param("float64", [332], id="steps are cut short of a bend in Huber's loss", marks=pytest.mark.slow),
         pytest.param("float64", [2858, 3182, 3986], id="curved rows are named infeasible after a stall"),
     ],
 )
@@ -125,9 +127,8 @@ def test_hard_seeds_of_the_smooth_soak(dtype, seeds):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="beside the objective there, the gap is closed at once")
 def test_a_far_start_on_quartic_terms_in_single_precision():
-    """Polishing then has to go all the way with no line search, and rounding decides whether it arrives."""
+    """The start is nudged, so that rounding has no say."""
     (program, w), nudges = SMOOTH_SOAK.instance(2750, "float32").inputs, 1 + 1e-5 * np.arange(SMOOTH_SOAK.batch)
     results = SMOOTH_SOAK.solve("dense", [(program._replace(start=k * program.start), w) for k in nudges], "float32")
     assert all(result.solution.ok for result in results)

@@ -15,8 +15,12 @@ def test_no_answer_is_wrong_and_each_cause_is_named(dtype):
 
 
 @pytest.mark.slow
-def test_large_and_badly_scaled_linear_programs_are_named_infeasible():
-    assert infeasible_lps.statuses(16, infeasible_lps.SIZES["many blocks"], "float32") == ["infeasible"] * 16
+@pytest.mark.parametrize(
+    ("size", "seeds"),
+    [("many blocks", range(16)), pytest.param("large blocks", [69, 188, 245, 381], id="three rows that barely miss")],
+)
+def test_large_and_badly_scaled_linear_programs_are_named_infeasible(size, seeds):
+    assert set(infeasible_lps.statuses(seeds, infeasible_lps.SIZES[size], "float32")) == {"infeasible"}
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from ..._numerics.tolerances import Tolerances
 from ..._solution import Status
 from .direction import Direction
 from .measuring import Measures
+from .phases import RETRY
 from .state import Flag, Iterate, Result, Scalar, State
 
 VANISHING = -0.5  # If tau moves, dtau is below this on the way to a certificate, and tends to -1.
@@ -56,7 +57,9 @@ def certify(
         return infeasible, lax.map(lambda pair: descends(*pair), (rays, noises)).any()
 
     diverging = measures.is_diverging & ((dtau == 0) | (dtau < VANISHING))
-    suspect = state.is_on_path & (diverging | state.without_objective)
+    # Where the constraints miss by little, the gap can close before the multipliers have grown.
+    stalled = state.progress.idle >= RETRY
+    suspect = state.is_on_path & (diverging | stalled | state.without_objective)
     infeasible, has_ray = when(suspect, check, (jnp.array(False), jnp.array(False)))
     return old._replace(
         done=old.done | infeasible,

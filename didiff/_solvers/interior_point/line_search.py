@@ -63,7 +63,10 @@ def shortened(
     end = while_loop(lambda last: ~last.accepted & (last.tries < MAX_TRIES), trial, first, longest)
     length = jnp.where(end.accepted, end.length, 0)
     predicted = at.stationarity + length * (bend + at.jacobian.vjp(rows) - lower + upper)
-    return length, Proximal(proximal.curvature, length * step.x, predicted)
+    # A step that is cut short of a bend learns nothing of it, and the next would be longer still. So, as in Levenberg
+    # and Marquardt's method, the added curvature grows: by the root of the cut, since few blocks may be to blame.
+    caution = jnp.where(length > 0, jnp.sqrt(longest / length), 1)
+    return length, Proximal(caution * proximal.curvature, length * step.x, predicted)
 
 
 def adapted(layout: Layout, proximal: Proximal, stationarity: Primal, scales: Scales) -> Proximal:

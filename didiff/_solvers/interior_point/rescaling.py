@@ -38,10 +38,11 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
         return jnp.maximum(MEMORY * last, Tolerances(last).rigid * first)
 
     x = jnp.abs(at.point.x) + remembered(old.x, first.x)
-    y, lower, upper = layout.split(
-        jnp.where(program.cones.members, jnp.abs(at.point.y) + remembered(old.y, first.y), 0)
-    )
     terms = magnitudes.jvp(x)
+    past = remembered(old.y, first.y)
+    if not program.is_quadratic:  # A flat row has a huge scale of y. If it gets steep, only its work, y c, is kept.
+        past *= jnp.fmin(1, old.c / layout.join(terms, x, x))
+    y, lower, upper = layout.split(jnp.where(program.cones.members, jnp.abs(at.point.y) + past, 0))
     force = jnp.abs(at.gradient) + jnp.abs(curvature * at.point.x) + magnitudes.vjp(y) + lower + upper
     force = jnp.maximum(force, remembered(old.gradient, first.gradient))
 
