@@ -24,6 +24,7 @@ from .scaling import Equilibration, Objective, fitted_to_point
 
 GAP_LEEWAY = 100  # the gap sums the errors of all equations, so it is given this much more room than each
 LOST = 1e-2  # the share of the objective that the rounding error of x'Hx may reach
+LAST_DIGITS = 2  # times eps |x|: a move that is sure to change x
 BINDING = 1e-2  # a constraint is active at the point if its slack is below this share of its terms
 
 
@@ -62,17 +63,19 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
         row_terms += jnp.where(program.cones.plain.members, jnp.abs(program.model.at_origin().c), 0)
     rows, lower, upper = layout.split(program.cones.overlaid(jnp.abs(y), _multiplier_terms, jnp.abs(y), row_terms))
     bend, bend_terms = at.jacobian.with_terms(Jacobian.hvp, x)
-    origin, turning = _secants(program, at)
+    origin, turning, jitter = _secants(program, at)
     slope_terms = program.model.slope_terms(at.point, at.gradient)
     reaction_terms = magnitudes.vjp(rows) + lower + upper
     force_terms = slope_terms + jnp.fmin(bend_terms, turning / jnp.sqrt(tol)) + reaction_terms
     # Along a valley the terms of H x cancel, and must not excuse a point that has run away.
     own_terms = slope_terms + jnp.abs(bend)
+    residual = jnp.abs(at.stationarity)
+    if not program.is_quadratic:  # What the last digits of x do to the gradient cannot be removed.
+        residual -= jnp.minimum(residual, jnp.fmin(jitter, Tolerances(x).rounding * bend_terms))
     cones = program.cones if program.is_quadratic else program.cones.without(is_constant(at))
 
     def beside(floors: Floors, fused: bool = True) -> Errors:
         misses = cones.misses(Pair(-at.c, y), program.mu, Pair(row_terms + floors.c, floors.y))
-        residual = jnp.abs(at.stationarity)
         imbalance = jnp.where(jnp.isfinite(force_terms), relative(residual, force_terms + floors.stationarity), jnp.inf)
         hidden = Tolerances(tol).eps * reaction_terms  # by huge multipliers of dependent rows, which cancel
         sums = [misses.gap, (residual + hidden) * size, own_terms * size, bend_terms * size]
@@ -105,17 +108,20 @@ def is_constant(at: Linearisation) -> Mask:
     return layout.join(flat, never, never) & (jnp.abs(at.c) <= Tolerances(x).data_noise)
 
 
-def _secants(program: Program, at: Linearisation) -> tuple[Evaluation | None, Primal | float]:
-    """Unless they are quadratic, the functions at the origin, and how much the gradient changes at the scale of x.
+def _secants(program: Program, at: Linearisation) -> tuple[Evaluation | None, Primal | float, Primal | float]:
+    """Unless they are quadratic, the functions at the origin, and how much the gradient changes with x.
 
-    In a narrow bend far from the origin, the Hessian times x says far too much.
+    The changes are for a move at the scale of x, and for one downhill in its last digits. In a narrow bend far from the
+    origin, the Hessian says far too much about either.
     """
     if program.is_quadratic:
-        return None, jnp.inf
+        return None, jnp.inf, 0
     x, y = at.point
-    probes = jnp.stack([jnp.zeros_like(x), x + irregular(x) * jnp.abs(x) / 2])
+    downhill = x - LAST_DIGITS * Tolerances(x).eps * jnp.abs(x) * jnp.sign(at.stationarity)
+    probes = jnp.stack([jnp.zeros_like(x), x + irregular(x) * jnp.abs(x) / 2, downhill])
     there = lax.map(lambda x: program.model.evaluate(Point(x, y)), probes)
-    return Evaluation(*(part[0] for part in there)), jnp.abs(there.stationarity - at.stationarity[None]).sum(0)
+    to_origin, aside, jitter = jnp.abs(there.stationarity - at.stationarity[None])
+    return Evaluation(*(part[0] for part in there)), to_origin + aside, jitter
 
 
 def _multiplier_terms(cone: Curved, y: Array, row_terms: Array) -> Array:

@@ -83,11 +83,16 @@ def facility_location(rng, weight):
     return Model(x, towns, cp.max(distances) + cp.mean(distances) + weight * cp.norm(x), [])
 
 
+def soft_top_five(rng, weight):
+    x, scores = cp.Variable(20), cp.Parameter(20)
+    return Model(x, scores, -scores @ x - weight * cp.sum(cp.entr(x) + cp.entr(1 - x)), [cp.sum(x) == 5])
+
+
 MODELS = {
     model.__name__: model
     for model in (
         isotonic_fit, fused_lasso, square_root_lasso, chebyshev_fit, poisson_regression, value_at_risk,
-        largest_entropy, nearest_correlation, queueing_delay, facility_location,
+        largest_entropy, nearest_correlation, queueing_delay, facility_location, soft_top_five,
     )
 }  # fmt: skip
 

@@ -49,7 +49,8 @@ def framed(program: Program, state: State) -> tuple[Program, State]:
 def is_inexact(program: Program, state: State, measures: Measures) -> Flag:
     """Whether the last solve fell so far short that the later ones must be refined."""
     small, residual = Tolerances(measures.gap), measures.equations
-    slow = state.face_holds & (residual > jnp.maximum(FAST * state.attempt.residual, small.polished))
+    unfinished = (residual > small.polished) | jnp.isfinite(state.attempt.error)  # The verdict may see more.
+    slow = state.face_holds & unfinished & (residual > FAST * state.attempt.residual)
     if program.cones.curved or not program.is_quadratic:  # From afar Newton's method is slow with any factors.
         slow &= residual < small.touching
     lagging = residual > LAGGING * state.progress.expected + HARMLESS * measures.gap + small.exact
@@ -64,7 +65,8 @@ def factored(
     matrix = Matrix.of(program.frames, at.jacobian, state.active, scaling, state.scales)
     added = _regularisation(program, state, measures.equations)
 
-    needed = ~(state.face_holds & (program.is_quadratic and not program.cones.curved))  # or the matrix is the same
+    same_matrix = state.face_holds & (program.is_quadratic and not program.cones.curved)
+    needed = ~same_matrix | state.refine  # Then the scales are new.
     factors = lax.cond(anywhere(needed), lambda: _factor(matrix, added, constants), lambda: state.factors)
     state = state._replace(
         factors=factors,

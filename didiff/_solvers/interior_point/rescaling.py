@@ -4,8 +4,10 @@ Data alone cannot tell how large a solution is: a sum of 1,000 exponentials has 
 times a loss. The iterate can. A row's scale is the size of its terms, |J| |x|, and that of a variable's force is
 the size of the terms of its stationarity, |grad f| + |H| |x| + |J|'|y|.
 
-An entry of x or y that is zero says nothing. So each row's work, |y| times its terms, is shared out among its
-variables, and a variable's scale is at least the move in which its force does that work. Likewise the other way round.
+An entry of x or y that is zero says nothing. So a row's multiplier is given at least the size at which it rivals the
+forces on its variables. That is a harmonic mean, since the softest of them give way: beside the force of a stiff one,
+the rest would look flat to the regularisation. And each row's work, |y| times its terms, is shared out among its
+variables, whose scale is at least the move in which their force does that work.
 """
 
 import jax.numpy as jnp
@@ -30,32 +32,30 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
     layout, magnitudes = program.layout, at.jacobian.map(jnp.abs)
     pattern, curvature = at.jacobian.pattern, at.jacobian.curvature
     slack = jnp.where(state.is_polishing, at.c, state.iterate.s)
-    if state.proximal is not None:
-        curvature += jnp.where(state.is_on_path, state.proximal.curvature, 0)
 
     def remembered(last: Array, first: Array) -> Array:
         """Beside an entry that stays zero this would fall for ever, until the factors overflow."""
         return jnp.maximum(MEMORY * last, Tolerances(last).rigid * first)
 
     x = jnp.abs(at.point.x) + remembered(old.x, first.x)
-    terms = magnitudes.jvp(x)
-    past = remembered(old.y, first.y)
-    if not program.is_quadratic:  # A flat row has a huge scale of y. If it gets steep, only its work, y c, is kept.
-        past *= jnp.fmin(1, old.c / layout.join(terms, x, x))
-    y, lower, upper = layout.split(jnp.where(program.cones.members, jnp.abs(at.point.y) + past, 0))
-    force = jnp.abs(at.gradient) + jnp.abs(curvature * at.point.x) + magnitudes.vjp(y) + lower + upper
-    force = jnp.maximum(force, remembered(old.gradient, first.gradient))
+    y, lower, upper = layout.split(jnp.where(program.cones.members, jnp.abs(at.point.y), 0))
+    terms, bend = magnitudes.jvp(x), jnp.abs(curvature) * x
+    least = remembered(jnp.where(bend > 0, 0, old.gradient), first.gradient)  # With curvature a force cannot vanish.
+    pull = jnp.maximum(jnp.abs(at.gradient) + magnitudes.vjp(y) + lower + upper, least)
 
-    work_of_rows = y * terms + layout.split(jnp.abs(at.point.y * slack))[0]
-    work_of_columns = x * force
-    x = jnp.maximum(x, pattern.vjp(work_of_rows / jnp.maximum(in_row, 1)) / force)
-    y = jnp.maximum(y, pattern.jvp(work_of_columns / (in_column + 1)) / terms)  # The objective has a share too.
+    yielding = magnitudes.jvp((in_column + 1) / (pull + bend))  # The objective has a share too.
+    rivalling = jnp.where(yielding > 0, in_row / yielding, 0)
+    pull += MEMORY * magnitudes.vjp(rivalling)
+    work = (y + MEMORY * rivalling) * terms + layout.split(jnp.abs(at.point.y * slack))[0]
+    force, y = pull + bend, jnp.maximum(y, rivalling)
+    x = jnp.maximum(x, pattern.vjp(work / jnp.maximum(in_row, 1)) / force)
 
     # A row of zeros has no size, and a ratio or product of two sizes may overflow. Those keep their scales.
     new = Pair(layout.join(terms, x, x), layout.join(y, force, force))
     c, y = select(_is_usable(*new), new, old.pair)
     x, force = select(_is_usable(x, force), (x, force), (old.x, old.gradient))
-    f = program.graph.dot(layout.variables_once(x), force) / max(len(x) * program.graph.devices, 1)
+    # The terms of H x cancel, and would let one stiff variable set the scale of the whole objective.
+    f = program.graph.mean(layout.variables_once(jnp.fmin(x * force, x * pull + MEMORY * old.f)))
     return Scales(x, force, c, y, old.weight, f)
 
 

@@ -14,6 +14,7 @@ from ..._numerics.loop import select, together, when
 from ..._numerics.tolerances import Tolerances
 from ..._solution import Status, first_status
 from .measuring import Measures
+from .phases import first_target
 from .state import Attempt, Phase, Result, Scalar, State
 
 IMPROVING = 0.7  # A residual that falls by this factor shows progress.
@@ -55,7 +56,8 @@ def judge(
     stagnant = ~improving & state.refine & (residual <= jnp.maximum(small.stagnant, tol))
     settled = face_holds & (polished | stagnant)
     smoothed = interior & (program.smoothing > 0) & (measures.distance <= state.progress.target)
-    at_the_end = interior & (measures.distance <= END_OF_PATH)
+    has_polished = state.progress.target < first_target(program, settings.tol)
+    at_the_end = interior & has_polished & (measures.distance <= END_OF_PATH)
     out_of_steps, stalled = state.steps >= settings.max_steps, state.phase == Phase.LAST
     last = out_of_steps | stalled
     due = settled | smoothed | at_the_end | last | state.without_objective
