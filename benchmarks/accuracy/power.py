@@ -91,10 +91,10 @@ def added() -> Figure:
         "scigrid-de": (*networks.scigrid(), "1"),
     }
     for title, (network, twin, bus) in cases.items():
-        before = networks.optimised(twin)
+        before = networks.cost_by_pypsa(twin)
         for megawatts in 100.0, -100.0:
             twin.add("Load", "added", bus=bus, p_set=megawatts, overwrite=True)
-            ours, theirs = power.Report(network, add={bus: megawatts}).added, networks.optimised(twin) - before
+            ours, theirs = power.Report(network, add={bus: megawatts}).added, networks.cost_by_pypsa(twin) - before
             changes = {"Change in cost": ours.cost, "By PyPSA": theirs, "Predicted by the prices": ours.predicted_cost}
             cells = {column: f"{change:,.2f}" for column, change in changes.items()}
             yield {"Network": title, "Added": f"{megawatts:.0f} MW at bus {bus}"} | cells

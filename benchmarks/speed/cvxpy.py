@@ -14,11 +14,10 @@ import numpy as np
 from benchmarks.manual import Figure, Phrase, Row, number, span
 from benchmarks.race import Reported, Run, compiled, in_new_process, race, timed
 from problems.cvxpy import reference, sparse
-from problems.cvxpy.models import LARGE, NAMES, Model, draw
+from problems.cvxpy.models import LARGE, NAMES, SMALL, Model, draw
 from problems.cvxpy.reference import Probe
 
 OURS, THEIRS = "didiff.cvxpy", "cvxpylayers.jax"
-SMALL = [name for name in NAMES if name not in LARGE]
 BATCH, LAST_BATCH = 128, 37
 
 

@@ -32,7 +32,7 @@ def beside_pypsa() -> Figure:
     }
     for title, (network, twin) in cases.items():
         solvers = {
-            "PyPSA": lambda network, twin: lambda: (networks.optimised(twin), None),
+            "PyPSA": lambda network, twin: lambda: (networks.cost_by_pypsa(twin), None),
             "didiff": lambda network, twin: partial(_dispatch_and_rates, network),
         }
         theirs, ours = race(solvers, network, twin).values()

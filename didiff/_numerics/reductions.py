@@ -62,6 +62,7 @@ def short_sum(terms: Array, axis: int) -> Array:
     """`terms.sum(axis)`, which for a short axis stays in the kernel that computes the terms.
 
     Newer releases of XLA hand what they recognise as a sum to a library, which takes up to 15 times as long for these.
+    It has derivatives but no transpose, so a custom rule must not apply it to a tangent.
     """
     return _disguised_sum(terms, axis) if terms.shape[axis] <= SHORT_SUM else terms.sum(axis)
 

@@ -165,13 +165,13 @@ def newsvendor(rng: Generator, size: int) -> Model:
     return Model(cp.Problem(cp.Minimize(outlay - takings / size), rules), [bought], values)
 
 
-SMALL = [sparsemax, capped_softmax, least_deviations, lasso, group_shrinkage, nearest_correlation, crate]
+_FIXED = [sparsemax, capped_softmax, least_deviations, lasso, group_shrinkage, nearest_correlation, crate]
 SIZES = {charging: 500, market: 500, portfolio: 1000, battery: 2000, logistic: 2000, svm: 2000, newsvendor: 1000}
-LARGE = [function.__name__ for function in SIZES]
-NAMES = [function.__name__ for function in SMALL] + LARGE
+SMALL, LARGE = ([function.__name__ for function in functions] for functions in (_FIXED, SIZES))
+NAMES = SMALL + LARGE
 
 
 def draw(name: str, seed: int = 0, scale: float = 1) -> Model:
     """The model of this name. A large one has `scale` times its usual size."""
-    function, rng = [*SMALL, *SIZES][NAMES.index(name)], np.random.default_rng(seed)
+    function, rng = [*_FIXED, *SIZES][NAMES.index(name)], np.random.default_rng(seed)
     return function(rng, round(scale * SIZES[function])) if function in SIZES else function(rng)

@@ -42,9 +42,10 @@ def scigrid() -> tuple[power.Network, pypsa.Network]:
     return power.read(twin).with_factors(SCIGRID_FACTORS), twin
 
 
-def optimised(twin: pypsa.Network) -> float:
-    """Optimise it with PyPSA, and give the cost."""
-    assert twin.optimize(log_to_console=False, include_objective_constant=False, progress=False)[0] == "ok"
+def cost_by_pypsa(twin: pypsa.Network) -> float:
+    """It leaves the dispatch and the prices in the network."""
+    status, _ = twin.optimize(log_to_console=False, include_objective_constant=False, progress=False)
+    assert status == "ok"
     return twin.objective
 
 

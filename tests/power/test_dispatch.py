@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from didiff import power
-from problems.power.networks import optimised
+from problems.power.networks import cost_by_pypsa
 from tests.power.cases import everything, quietly, small_grid, two_hours, with_more_demand
 
 pytestmark = pytest.mark.xdist_group("power")
@@ -18,7 +18,7 @@ def test_every_feature_agrees_with_pypsa():
     n = everything()
     network = power.read(n)
     result = power.dispatch(dataclasses.replace(network, regularization=1e-3))
-    optimised(n)
+    cost_by_pypsa(n)
     names = list(network.generators.names)
     output = n.generators_t.p[names] * n.generators.sign[names]
     assert_allclose(result.cost, n.objective, rtol=1e-7)
@@ -57,7 +57,7 @@ def test_burning_energy_is_named():
     n.generators.loc["coal plant", ["marginal_cost", "p_nom"]] = -20, 500
     n.storage_units["max_hours"] = 0.1
     with pytest.warns(power.NetworkWarning, match="'battery' charge and discharge at once, in 2 of 2 snapshots"):
-        assert_allclose(power.dispatch(power.read(n)).cost, optimised(n))
+        assert_allclose(power.dispatch(power.read(n)).cost, cost_by_pypsa(n))
 
 
 def test_a_regularization_that_a_program_sets_keeps_its_meaning():

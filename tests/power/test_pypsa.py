@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from didiff import power
-from problems.power.networks import optimised
+from problems.power.networks import cost_by_pypsa
 from tests.power.cases import assert_same, everything, least_cost, quietly, small_grid, two_hours
 
 pytestmark = [pytest.mark.xdist_group("power"), pytest.mark.filterwarnings("error::didiff.power.NetworkWarning")]
@@ -146,7 +146,7 @@ def test_shedding_stays_the_last_resort_behind_a_dear_link():
 def test_capacities_built_from_nothing_or_added_after_solving():
     n = small_grid("ab", load=50)
     n.add("Transformer", "new", bus0="a", bus1="b", x=0.1, s_nom_extendable=True, capital_cost=1)
-    optimised(n)
+    cost_by_pypsa(n)
     assert least_cost(power.read(n)) == pytest.approx(1000)
 
     n.add("Generator", "later", bus="b", carrier="gas", p_nom=60, p_nom_min=60, p_nom_extendable=True)
@@ -176,7 +176,7 @@ def test_the_island_decides_between_reactance_and_resistance(carriers):
     n = small_grid("abc", load=90)
     n.buses["carrier"] = carriers
     n.add("Line", list("123"), bus0=list("aba"), bus1=list("bcc"), x=0.1, r=[0.01, 0.01, 0.03], s_nom=[100, 100, 40])
-    assert least_cost(power.read(n)) == pytest.approx(4200 if carriers[0] == "AC" else optimised(n))
+    assert least_cost(power.read(n)) == pytest.approx(4200 if carriers[0] == "AC" else cost_by_pypsa(n))
 
 
 def test_a_point_among_semicolons_is_a_decimal_mark_where_it_cannot_mean_thousands(read_folder):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from didiff import power
 from didiff.power import _groups, _redispatch, _summary
-from problems.power.networks import optimised
+from problems.power.networks import cost_by_pypsa
 from tests.power.cases import everything, quietly, small_grid, two_hours
 
 pytestmark = [pytest.mark.xdist_group("power"), pytest.mark.filterwarnings("ignore::didiff.power.NetworkWarning")]
@@ -43,7 +43,7 @@ def tables(network, tmp_path_factory):
 @pytest.mark.slow
 def test_added_demand_agrees_with_a_second_solve_by_pypsa(added):
     def cost_and_emissions(n):
-        cost = optimised(n)
+        cost = cost_by_pypsa(n)
         factors = n.generators.carrier.map(n.carriers.co2_emissions) / n.get_switchable_as_dense(
             "Generator", "efficiency"
         )

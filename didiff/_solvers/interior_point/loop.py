@@ -70,8 +70,8 @@ def _fitted_to(at: Linearisation, presolved: Presolved, state: State) -> State:
     if state.proximal is not None:
         proximal = adapted(presolved.program.layout, state.proximal, at.stationarity, state.scales)
         state = state._replace(proximal=select(state.is_on_path, proximal, state.proximal))
-    # Polishing can leave behind the point that the scales were fitted to, and the derivative needs the last. A quadratic
-    # problem shows that by needing refinement.
+    # Polishing can leave behind the point that the scales were fitted to, and the derivative needs the last.
+    # A quadratic problem shows that by needing refinement.
     due |= state.is_running & state.face_holds & (state.refine | (not presolved.program.is_quadratic))
     due |= state.is_running & state.warm & (state.steps == 0)
     return state._replace(scales=in_place(due, partial(refitted, presolved, state, at), state.scales))

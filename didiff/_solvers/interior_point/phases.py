@@ -83,9 +83,11 @@ def _after_step(program: Program, state: State, measures: Measures, step: Step) 
     resolved = measures.growth < 1 / Tolerances(f).eps  # Beyond that the data are lost beside the iterate.
     rescaled = (old.f > RESCALED * f) | ((f > RESCALED * old.f) & resolved)
     progressed = (measures.distance < old.best / 2) | rescaled
-    if step.proximal is not None:  # Between narrow bends the objective falls for long before r_d does.
-        descent = -program.graph.dot(program.layout.variables_once(measures.r_d), step.proximal.move)
-        progressed |= (descent > Tolerances(f).negligible * f) & (measures.primal <= measures.dual)
+    lowest = old.lowest
+    if lowest is not None:  # Between narrow bends the objective falls for long before r_d does.
+        cost = program.graph.total(program.costs(step.iterate.x))
+        progressed |= cost < lowest - Tolerances(f).negligible * f
+        lowest = jnp.fmin(cost, lowest)
     idle = jnp.where(progressed, 0, old.idle) + jnp.where(closed, RETRY, 1)
     short = step.length < SHORT
     far = short | (~first & measures.is_diverging)
@@ -101,6 +103,7 @@ def _after_step(program: Program, state: State, measures: Measures, step: Step) 
         best=jnp.where(progressed, measures.distance, old.best),
         f=jnp.where(progressed, f, old.f),
         idle=jnp.where(state.phase == Phase.LAST, old.idle, idle),
+        lowest=lowest,
     )
     return progress, exact & (reached | closed | (idle % RETRY == 0) | (state.phase == Phase.LAST))
 

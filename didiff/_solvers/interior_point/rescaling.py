@@ -30,7 +30,7 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
     """The scales at the point that was evaluated."""
     program, first, (in_row, in_column) = presolved.program, presolved.scales, presolved.counts
     layout, magnitudes = program.layout, at.jacobian.map(jnp.abs)
-    pattern, curvature = at.jacobian.pattern, at.jacobian.curvature
+    pattern, curvature = at.jacobian.pattern, jnp.abs(at.jacobian.curvature)
     slack = jnp.where(state.is_polishing, at.c, state.iterate.s)
 
     def remembered(last: Array, first: Array) -> Array:
@@ -39,7 +39,7 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
 
     x = jnp.abs(at.point.x) + remembered(old.x, first.x)
     y, lower, upper = layout.split(jnp.where(program.cones.members, jnp.abs(at.point.y), 0))
-    terms, bend = magnitudes.jvp(x), jnp.abs(curvature) * x
+    terms, bend = magnitudes.jvp(x), curvature * x
     least = remembered(jnp.where(bend > 0, 0, old.gradient), first.gradient)  # With curvature a force cannot vanish.
     pull = jnp.maximum(jnp.abs(at.gradient) + magnitudes.vjp(y) + lower + upper, least)
 
@@ -48,7 +48,8 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
     pull += MEMORY * magnitudes.vjp(rivalling)
     work = (y + MEMORY * rivalling) * terms + layout.split(jnp.abs(at.point.y * slack))[0]
     force, y = pull + bend, jnp.maximum(y, rivalling)
-    x = jnp.maximum(x, pattern.vjp(work / jnp.maximum(in_row, 1)) / force)
+    share = pattern.vjp(work / jnp.maximum(in_row, 1))
+    x = jnp.maximum(x, share / (force + jnp.sqrt(share) * jnp.sqrt(curvature)))  # About force x + H x^2 = share.
 
     # A row of zeros has no size, and a ratio or product of two sizes may overflow. Those keep their scales.
     new = Pair(layout.join(terms, x, x), layout.join(y, force, force))

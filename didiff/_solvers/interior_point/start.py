@@ -56,6 +56,7 @@ def cold_state(presolved: Presolved, tol: Array) -> State:
         best=unknown,
         f=scales.f,
         idle=jnp.array(0),
+        lowest=None if program.is_quadratic else unknown,
     )
     return State(
         phase=jnp.array(int(Phase.START if program.is_quadratic else Phase.PATH)),

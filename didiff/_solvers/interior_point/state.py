@@ -56,6 +56,7 @@ class Progress(NamedTuple):
         stale: whether the scales are to be fitted again.
         target: the distance at which polishing is next tried.
         best: the distance when progress was last made, `f` the objective's scale then, and `idle` the steps since.
+        lowest: the least objective so far, unless the problem is quadratic.
     """
 
     length: Scalar
@@ -66,6 +67,7 @@ class Progress(NamedTuple):
     best: Scalar
     f: Scalar
     idle: Count
+    lowest: Scalar | None
 
 
 class Attempt(NamedTuple):
