@@ -153,8 +153,7 @@ class Equilibration(NamedTuple):
         scales = lax.fori_loop(0, SWEEPS, sweep, Sizes(columns, rows, one))
         f = scales.f
         if layout.shared:  # The sweeps took one block's part in a shared variable's cost. The whole of it counts in f.
-            energies = layout.scaled_where_shared(jnp.add(*_energies(scales, objective)), layout.sharers)
-            f = jnp.fmax(f, layout.graph.mean(layout.variables_once(energies)))
+            f = jnp.fmax(f, _whole_energy(scales, objective, layout))
         return Scales.of(scales.x, scales.c, weight, f, layout)
 
 
@@ -163,6 +162,12 @@ def fitted_to_point(scales: Sizes, objective: Objective, x: Primal, graph: Graph
     totals = graph.reduce([jnp.abs(x) / scales.x, *_energies(scales, objective)])
     size, *energies = (total / (len(x) * graph.devices) for total in totals)
     return _resized(scales, jnp.maximum(size, SHRINK), *energies)
+
+
+def within(moves: Primal, scales: Scales, objective: Objective, layout: Layout) -> Scales:
+    """With an objective that changes by no more than it does in these moves."""
+    f = _whole_energy(Sizes(jnp.minimum(scales.x, moves), scales.c, scales.f), objective, layout)
+    return Scales.of(scales.x, scales.c, scales.weight, jnp.where(f > 0, jnp.fmin(f, scales.f), scales.f), layout)
 
 
 def fitted_to_data(scales: Sizes, objective: Objective, distances: Primal, c: Dual, unmet: Dual, graph: Graph) -> Sizes:
@@ -181,6 +186,12 @@ def fitted_to_data(scales: Sizes, objective: Objective, distances: Primal, c: Du
 
 def _energies(scales: Sizes, objective: Objective) -> list[Primal]:
     return [objective.slope * scales.x, objective.curvature * scales.x * scales.x]
+
+
+def _whole_energy(scales: Sizes, objective: Objective, layout: Layout) -> Array:
+    """The mean over the variables, with all blocks' parts in a shared one."""
+    energies = layout.scaled_where_shared(jnp.add(*_energies(scales, objective)), layout.sharers)
+    return layout.graph.mean(layout.variables_once(energies))
 
 
 def _resized(scales: Sizes, factor: Array, linear: Array, quadratic: Array) -> Sizes:

@@ -20,7 +20,7 @@ from .layout import Dual, Jacobian, Mask, Primal, join
 from .model import Evaluation, Point
 from .pairs import Pair, relative
 from .program import Linearisation, Program
-from .scaling import Equilibration, Objective, fitted_to_point
+from .scaling import Equilibration, Objective, fitted_to_point, within
 
 GAP_LEEWAY = 100  # the gap sums the errors of all equations, so it is given this much more room than each
 LOST = 1e-2  # the share of the objective that the rounding error of x'Hx may reach
@@ -147,6 +147,8 @@ def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evalua
         Equilibration.of(at.jacobian, active, x),
     )
     scales = scaling.scales(objective, lambda scales: fitted_to_point(scales, objective, x, graph))
+    if not program.is_quadratic:  # Beside the wall of a logarithm the curvature is huge, but only within |x| of it.
+        scales = within(jnp.abs(x), scales, objective, layout)
 
     def floor(scale: Array, constant: Array) -> Array:
         """An equation's own constant term must never be lost in its floor, however large other variables are."""

@@ -34,8 +34,8 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
     slack = jnp.where(state.is_polishing, at.c, state.iterate.s)
 
     def remembered(last: Array, first: Array) -> Array:
-        """Beside an entry that stays zero this would fall for ever, until the factors overflow."""
-        return jnp.maximum(MEMORY * last, Tolerances(last).rigid * first)
+        """It would fall for ever beside an entry that stays zero, and stay huge after polishing has run off."""
+        return jnp.clip(MEMORY * last, Tolerances(last).rigid * first, first)
 
     x = jnp.abs(at.point.x) + remembered(old.x, first.x)
     y, lower, upper = layout.split(jnp.where(program.cones.members, jnp.abs(at.point.y), 0))
@@ -55,8 +55,10 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
     new = Pair(layout.join(terms, x, x), layout.join(y, force, force))
     c, y = select(_is_usable(*new), new, old.pair)
     x, force = select(_is_usable(x, force), (x, force), (old.x, old.gradient))
-    # The terms of H x cancel, and would let one stiff variable set the scale of the whole objective.
-    f = program.graph.mean(layout.variables_once(jnp.fmin(x * force, x * pull + MEMORY * old.f)))
+    # One stiff variable must not set the scale of the whole objective. Its terms |H| |x| cancel, and its pull lasts
+    # only for the length of Newton's step.
+    reach = jnp.fmin(x, jnp.abs(at.point.x) + pull / curvature)
+    f = program.graph.mean(layout.variables_once(jnp.fmin(x * force, reach * pull + remembered(old.f, first.f))))
     return Scales(x, force, c, y, old.weight, f)
 
 
