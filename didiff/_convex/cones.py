@@ -8,7 +8,7 @@ import abc
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,10 +25,7 @@ class AbstractCone(eqx.Module):
     """A kind of constraint. In the product s o y of a slack and its multiplier, `mu` is the value on the path."""
 
     members: Mask
-
-    @abc.abstractmethod
-    def interior(self) -> Mask:
-        """Whether the cone has an interior, and so a product s o y that the path takes to zero."""
+    has_interior: eqx.AbstractClassVar[bool]  # and so a product s o y that the path takes to zero
 
     @abc.abstractmethod
     def start(self, room: Dual, least: Dual, mu: Dual) -> Pair:
@@ -78,8 +75,7 @@ class AbstractCone(eqx.Module):
 class Zero(AbstractCone):
     """Equalities: the slack is zero and the multiplier is free."""
 
-    def interior(self) -> Mask:
-        return jnp.zeros_like(self.members)
+    has_interior: ClassVar[bool] = False
 
     def start(self, room: Dual, least: Dual, mu: Dual) -> Pair:
         return Pair(jnp.zeros_like(room), jnp.zeros_like(room))
@@ -118,8 +114,7 @@ class Zero(AbstractCone):
 class Nonnegative(AbstractCone):
     """Inequalities and bounds."""
 
-    def interior(self) -> Mask:
-        return self.members
+    has_interior: ClassVar[bool] = True
 
     def start(self, room: Dual, least: Dual, mu: Dual) -> Pair:
         slack = jnp.maximum(room, least)
@@ -214,7 +209,7 @@ class Cones(eqx.Module):
         return self._with_curved(jnp.zeros_like(self.kinds[0].members))
 
     def interior(self) -> Mask:
-        return self._with_curved(_by_kind("interior", curved=False)(self))
+        return self._with_curved(reduce(jnp.logical_or, (kind.members for kind in self.kinds if kind.has_interior)))
 
     def active_face(self, pair: Pair, step: Pair) -> Mask:
         return self._with_curved(_by_kind("active_face", curved=False)(self, pair, step))

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from ..._numerics.batched import add_diagonal, cholesky, inverse_root, matvec, pivoted_lu, rmatvec
+from ..._numerics.batched import add_diagonal, cholesky, inverse_root, pivoted_lu
+from ..._numerics.reductions import short_sum
 from ..._numerics.tolerances import Tolerances
 from .base import MAX_BYTES, AbstractCoupling, CouplingSystem, check_size
 
@@ -46,8 +47,9 @@ class Dense(AbstractCoupling):
         return _DenseFactors(lower=cholesky(matrix, jnp.full((1, size), floor, dtype))[0])
 
     def solve(self, state: _DenseFactors, rhs: Array, transpose: bool) -> Array:
-        if state.root is not None:
-            return rmatvec(state.root, matvec(state.root, rhs[None]))[0]
+        if state.root is not None:  # V'V rhs as sums, since XLA compiles a dot anew for each use
+            half = short_sum(state.root[0] * rhs[None], 1)
+            return short_sum(state.root[0] * half[:, None], 0)
         factors, order = state.lower, state.order
         assert factors is not None
         if order is None:
