@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._convex.model import Point
 from .._lifting.family import LiftedFamily, lifted
 from .._numerics.tolerances import Tolerances
 from .._problem.lowering import Lowered, lower
@@ -29,11 +30,14 @@ def with_hidden_multipliers(problem: Lowered, given: Guess, known: Guess) -> Gue
     if not any(isinstance(family, LiftedFamily) for family in problem.families):
         return given
     found = confirm(problem, given, known, tolerance(None, problem.dtype), True, automatic(problem.graph))
+    x, y = found.point(found.u)
+    pressed = jnp.abs(y) > Tolerances(y).exact * found.scales.y  # A row that only touches is left with rounding error.
+    solved = found.guess(found.vector(Point(x, jnp.where(pressed, y, 0))))
 
-    def completed(family: LiftedFamily, z: Array, is_known: Array, solved: Array) -> Array:
-        return jnp.where(is_known | (jnp.arange(z.shape[1]) < family.sizes[0])[None], z, solved)
+    def completed(family: LiftedFamily, z: Array, is_known: Array, hidden: Array) -> Array:
+        return jnp.where(is_known | (jnp.arange(z.shape[1]) < family.sizes[0])[None], z, hidden)
 
-    return Guess(tuple(map(completed, problem.families, given.z, known.z, found.guess(found.u).z)), given.y)  # type: ignore[arg-type]
+    return Guess(tuple(map(completed, problem.families, given.z, known.z, solved.z)), given.y)  # type: ignore[arg-type]
 
 
 def with_loose_held(family: LiftedFamily, slack: Array, price: Array) -> tuple[Array, Array]:

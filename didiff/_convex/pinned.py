@@ -34,7 +34,8 @@ def with_bounds_shifted(c: Dual, point: Point, jacobian: Jacobian, held: Mask, s
 
     # The least shift in a weighted norm. A variable in several such rows takes the mean of what they ask for.
     count = jacobian.pattern.vjp(pinned.astype(c.dtype))
-    pressure = jnp.maximum(jnp.add(*layout.split(jnp.abs(y) / scales.y)[1:]), small.touching)
+    pull = jacobian.map(jnp.abs).vjp(jnp.where(pinned, layout.split(scales.y)[0], 0))
+    pressure = jnp.maximum(jnp.add(*layout.split(jnp.abs(y))[1:]) / pull, small.touching)
     weights = scales.x**2 / pressure**SHARPNESS
     movable = jnp.logical_or(*layout.split(held & signed)[1:]) & (count > 0) & jnp.isfinite(weights)
     weights = jnp.where(movable, weights, 0)

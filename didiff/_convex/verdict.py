@@ -51,6 +51,21 @@ class Floors(NamedTuple):
     f: Float[Array, ""]
 
 
+class Secants(NamedTuple):
+    """How much the gradient changes with x. In a narrow bend or at a wall, the Hessian says far too much about that.
+
+    Attributes:
+        turning: in a move at the scale of x, and `jitter` in one downhill in its last digits.
+        hidden: the size of the terms that may cancel inside the gradient, as those of exp(x) - x do at zero.
+        origin: the functions at x = 0, unless they are quadratic.
+    """
+
+    turning: Primal | float = jnp.inf
+    jitter: Primal | float = 0
+    hidden: Primal | float = 0
+    origin: Evaluation | None = None
+
+
 def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool = True) -> Errors:
     """The errors of a point whose multipliers are in the dual cones. Any overflow makes them infinite.
 
@@ -63,15 +78,15 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
         row_terms += jnp.where(program.cones.plain.members, jnp.abs(program.model.at_origin().c), 0)
     rows, lower, upper = layout.split(program.cones.overlaid(jnp.abs(y), _multiplier_terms, jnp.abs(y), row_terms))
     bend, bend_terms = at.jacobian.with_terms(Jacobian.hvp, x)
-    origin, turning, jitter = _secants(program, at)
+    secants = Secants() if program.is_quadratic else _secants(program, at, tol)
     slope_terms = program.model.slope_terms(at.point, at.gradient)
     reaction_terms = magnitudes.vjp(rows) + lower + upper
-    force_terms = slope_terms + jnp.fmin(bend_terms, turning / jnp.sqrt(tol)) + reaction_terms
+    force_terms = slope_terms + jnp.fmin(bend_terms, secants.turning / jnp.sqrt(tol)) + reaction_terms
     # Along a valley the terms of H x cancel, and must not excuse a point that has run away.
     own_terms = slope_terms + jnp.abs(bend)
     residual = jnp.abs(at.stationarity)
     if not program.is_quadratic:  # What the last digits of x do to the gradient cannot be removed.
-        residual -= jnp.minimum(residual, jnp.fmin(jitter, Tolerances(x).rounding * bend_terms))
+        residual -= jnp.minimum(residual, jnp.fmin(secants.jitter, Tolerances(x).rounding * bend_terms))
     cones = program.cones if program.is_quadratic else program.cones.without(is_constant(at))
 
     def beside(floors: Floors, fused: bool = True) -> Errors:
@@ -92,7 +107,7 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
     unknown = Errors(*[jnp.full_like(tol, jnp.inf)] * 4)
     strict = unknown if cones.curved else beside(Floors(zero, zero, zero, zero), fused=False)
     found = when(
-        wanted & ~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms, origin, tol)), strict
+        wanted & ~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms, secants, tol)), strict
     )
     if program.is_quadratic:
         return found
@@ -108,20 +123,19 @@ def is_constant(at: Linearisation) -> Mask:
     return layout.join(flat, never, never) & (jnp.abs(at.c) <= Tolerances(x).data_noise)
 
 
-def _secants(program: Program, at: Linearisation) -> tuple[Evaluation | None, Primal | float, Primal | float]:
-    """Unless they are quadratic, the functions at the origin, and how much the gradient changes with x.
+def _secants(program: Program, at: Linearisation, tol: Array) -> Secants:
+    layout, (x, y), downhill = program.layout, at.point, -jnp.sign(at.stationarity)
+    # Terms that cancel inside the gradient show in the value of the objective. In this move, curvature adds as much.
+    costs, curvature = jnp.abs(program.model.costs(x)), layout.per_block(jnp.maximum(at.jacobian.curvature, 0))
+    value = layout.spread(join([costs, program.graph.total(costs) * layout.sharers]) if layout.shared else costs)
+    reach = jnp.where(curvature > 0, jnp.sqrt(value) / jnp.sqrt(curvature), 0)
 
-    The changes are for a move at the scale of x, and for one downhill in its last digits. In a narrow bend far from the
-    origin, the Hessian says far too much about either.
-    """
-    if program.is_quadratic:
-        return None, jnp.inf, 0
-    x, y = at.point
-    downhill = x - LAST_DIGITS * Tolerances(x).eps * jnp.abs(x) * jnp.sign(at.stationarity)
-    probes = jnp.stack([jnp.zeros_like(x), x + irregular(x) * jnp.abs(x) / 2, downhill])
-    there = lax.map(lambda x: program.model.evaluate(Point(x, y)), probes)
-    to_origin, aside, jitter = jnp.abs(there.stationarity - at.stationarity[None])
-    return Evaluation(*(part[0] for part in there)), to_origin + aside, jitter
+    last_digits = LAST_DIGITS * Tolerances(x).eps * jnp.abs(x)
+    moves = jnp.stack([-x, irregular(x) * jnp.abs(x) / 2, last_digits * downhill, reach * downhill])
+    there = lax.map(lambda move: program.model.evaluate(Point(x + move, y)), moves)
+    to_origin, aside, jitter, beyond = jnp.abs(there.stationarity - at.stationarity[None])
+    hidden = jnp.fmin(reach * curvature, beyond / jnp.sqrt(tol))
+    return Secants(to_origin + aside, jitter, hidden, Evaluation(*(part[0] for part in there)))
 
 
 def _multiplier_terms(cone: Curved, y: Array, row_terms: Array) -> Array:
@@ -134,10 +148,10 @@ def _is_binding(cone: Curved, y: Array) -> Array:
     return jnp.any(y != 0, axis=0, keepdims=True)
 
 
-def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evaluation | None, tol: Array) -> Floors:
+def _floors(program: Program, at: Linearisation, row_terms: Dual, secants: Secants, tol: Array) -> Floors:
     """A small share of the scales that the objective and the active rows have at this point."""
     layout, graph, x, small = program.layout.with_fusion, program.graph, at.point.x, Tolerances(tol)
-    origin = origin or program.model.at_origin()
+    origin = secants.origin or program.model.at_origin()
     active = program.cones.members & (~program.cones.interior() | (-at.c <= BINDING * row_terms))
     active = program.cones.overlaid(active, _is_binding, at.point.y)
     lower, upper = program.model.box()
@@ -162,9 +176,7 @@ def _floors(program: Program, at: Linearisation, row_terms: Dual, origin: Evalua
     # Curvature may be huge across a valley. If the objective has a slope of its own, that is the scale of the gap.
     slope = graph.dot(jnp.abs(origin.gradient), scales.x)
     f = small.vanishing * jnp.where(slope > 0, jnp.fmin(slope, scales.f), scales.f)
-    if not program.is_quadratic:  # Terms that cancel inside the gradient show in the value of the objective.
-        costs = jnp.abs(program.model.costs(x))
-        value = layout.spread(join([costs, graph.total(costs) * layout.sharers]) if layout.shared else costs)
-        force += small.vanishing * jnp.sqrt(value) * jnp.sqrt(objective.curvature)
-        f += small.vanishing * graph.total(costs)
+    if not program.is_quadratic:
+        force += small.vanishing * secants.hidden
+        f += small.vanishing * graph.total(jnp.abs(program.model.costs(x)))
     return Floors(floor(scales.c, origin.c), scales.y, force, f)
