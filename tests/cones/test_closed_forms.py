@@ -16,11 +16,11 @@ N = 3000
 ALPHA = 0.3
 
 
-def shrunk(groups):
-    """x and the multiplier, with three groups in each block."""
+def shrunk(groups, aside=jnp.square):
+    """x and the multiplier, with three groups in each block. `aside` is the cost of a variable that is in none."""
     blocks = dd.ConvexBlocks(
-        lambda x, a: jnp.sum((x["u"] - a) ** 2) / 2 + 2.5 * jnp.sum(x["t"]),
-        {"u": jnp.zeros((3, 4)), "t": jnp.zeros(3)},
+        lambda x, a: jnp.sum((x["u"] - a) ** 2) / 2 + 2.5 * jnp.sum(x["t"]) + aside(x["v"]),
+        {"u": jnp.zeros((3, 4)), "t": jnp.zeros(3), "v": 0.5},
         groups,
         ineq=lambda x, a: dd.cones.SecondOrder(x["t"], x["u"]),
     )
@@ -79,6 +79,11 @@ def demand_by_formula(markets):
 
 CASES = {
     "group shrinkage": (shrunk, shrunk_by_formula, lambda rng: rng.standard_normal((N, 3, 4))),  # 82% are at the tip
+    "group shrinkage that is not quadratic": (
+        functools.partial(shrunk, aside=jnp.cosh),
+        shrunk_by_formula,
+        lambda rng: rng.standard_normal((N, 3, 4)),
+    ),
     "semidefinite projection": (projected, projected_by_formula, lambda rng: rng.standard_normal((N, 4, 4))),
     "softmax": (softmax, lambda scores: N * jax.nn.softmax(scores), lambda rng: rng.standard_normal(N)),
     "Cobb-Douglas": (demand, demand_by_formula, lambda rng: rng.uniform(0.5, 3, (N, 3))),

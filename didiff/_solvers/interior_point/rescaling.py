@@ -13,9 +13,10 @@ variables, whose scale is at least the move in which their force does that work.
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._convex.layout import Jacobian
 from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
-from ..._convex.program import Linearisation
+from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Scales
 from ..._numerics.loop import select
 from ..._numerics.tolerances import Tolerances
@@ -59,7 +60,20 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
     # only for the length of Newton's step.
     reach = jnp.fmin(x, jnp.abs(at.point.x) + pull / curvature)
     f = program.graph.mean(layout.variables_once(jnp.fmin(x * force, reach * pull + remembered(old.f, first.f))))
-    return Scales(x, force, c, y, old.weight, f)
+    scales = Scales(x, force, c, y, old.weight, f)
+    return _off_the_tips(program, at.jacobian, scales, first) if program.cones.curved else scales
+
+
+def _off_the_tips(program: Program, jacobian: Jacobian, scales: Scales, first: Scales) -> Scales:
+    """With the variables of a cone that is worth less than the mean scaled up to it, as far as their first scales.
+
+    Polishing reads a cone's face from s - y in these scales. If they followed s to the tip, it would never look small.
+    """
+    layout, cones = program.layout, program.cones.measured_in(scales.pair, jnp.zeros_like(scales.c))
+    shares = cones.overlaid(jnp.zeros_like(scales.c), lambda cone: jnp.minimum(cone.worth / scales.f, 1))
+    total, count = (jacobian.pattern.vjp(layout.split(rows)[0]) for rows in (shares, jnp.sign(shares)))
+    x = jnp.maximum(scales.x, jnp.where(count > 0, jnp.fmin(scales.x * count / total, first.x), 0))
+    return scales._replace(x=x, c=jnp.fmax(scales.c, layout.join(jacobian.map(jnp.abs).jvp(x), x, x)))
 
 
 def _is_usable(primal: Array, dual: Array) -> Array:
