@@ -33,9 +33,10 @@ def shrunk_by_formula(groups):
     return jnp.stack([x, x - groups])
 
 
-def projected(matrices):
+def projected(matrices, aside=jnp.square):
+    """`aside` is the cost of a skew part, which the cone ignores."""
     blocks = dd.ConvexBlocks(
-        lambda X, A: jnp.sum((X - A) ** 2) / 2,
+        lambda X, A: jnp.sum((X - A) ** 2) / 2 + aside(X[0, 1] - X[1, 0]),
         jnp.zeros((4, 4)),
         (matrices + matrices.mT) / 2,
         ineq=lambda X, A: dd.cones.Semidefinite(X),
@@ -85,6 +86,11 @@ CASES = {
         lambda rng: rng.standard_normal((N, 3, 4)),
     ),
     "semidefinite projection": (projected, projected_by_formula, lambda rng: rng.standard_normal((N, 4, 4))),
+    "semidefinite projection that is not quadratic": (
+        functools.partial(projected, aside=jnp.cosh),
+        projected_by_formula,
+        lambda rng: rng.standard_normal((N, 4, 4)),
+    ),
     "softmax": (softmax, lambda scores: N * jax.nn.softmax(scores), lambda rng: rng.standard_normal(N)),
     "Cobb-Douglas": (demand, demand_by_formula, lambda rng: rng.uniform(0.5, 3, (N, 3))),
 }

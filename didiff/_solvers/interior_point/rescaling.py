@@ -61,19 +61,18 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
     reach = jnp.fmin(x, jnp.abs(at.point.x) + pull / curvature)
     f = program.graph.mean(layout.variables_once(jnp.fmin(x * force, reach * pull + remembered(old.f, first.f))))
     scales = Scales(x, force, c, y, old.weight, f)
-    return _off_the_tips(program, at.jacobian, scales, first) if program.cones.curved else scales
+    return _held_in_cones(program, at.jacobian, scales, old) if program.cones.curved else scales
 
 
-def _off_the_tips(program: Program, jacobian: Jacobian, scales: Scales, first: Scales) -> Scales:
-    """With the variables of a cone that is worth less than the mean scaled up to it, as far as their first scales.
+def _held_in_cones(program: Program, jacobian: Jacobian, new: Scales, old: Scales) -> Scales:
+    """The new scales, except that a variable of a curved cone shrinks only until it is worth the mean.
 
-    Polishing reads a cone's face from s - y in these scales. If they followed s to the tip, it would never look small.
+    Polishing reads a cone's face from s - y in these scales. If they followed s to zero, it would never look small.
     """
-    layout, cones = program.layout, program.cones.measured_in(scales.pair, jnp.zeros_like(scales.c))
-    shares = cones.overlaid(jnp.zeros_like(scales.c), lambda cone: jnp.minimum(cone.worth / scales.f, 1))
-    total, count = (jacobian.pattern.vjp(layout.split(rows)[0]) for rows in (shares, jnp.sign(shares)))
-    x = jnp.maximum(scales.x, jnp.where(count > 0, jnp.fmin(scales.x * count / total, first.x), 0))
-    return scales._replace(x=x, c=jnp.fmax(scales.c, layout.join(jacobian.map(jnp.abs).jvp(x), x, x)))
+    layout = program.layout
+    in_cones = jacobian.pattern.vjp(layout.split(program.cones.in_curved)[0].astype(new.x.dtype)) > 0
+    x = jnp.maximum(new.x, jnp.where(in_cones, jnp.fmin(old.x, new.f / new.gradient), 0))
+    return new._replace(x=x, c=jnp.fmax(new.c, layout.join(jacobian.map(jnp.abs).jvp(x), x, x)))
 
 
 def _is_usable(primal: Array, dual: Array) -> Array:
