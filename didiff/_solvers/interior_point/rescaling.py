@@ -61,9 +61,7 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
     reach = jnp.fmin(x, jnp.abs(at.point.x) + pull / curvature)
     f = program.graph.mean(layout.variables_once(jnp.fmin(x * force, reach * pull + remembered(old.f, first.f))))
     scales = Scales(x, force, c, y, old.weight, f)
-    if program.cones.curved and not program.is_quadratic:  # Only then do they follow the path to its end.
-        return _held_in_cones(program, at.jacobian, scales, old)
-    return scales
+    return _held_in_cones(program, at.jacobian, scales, old) if program.cones.curved else scales
 
 
 def _held_in_cones(program: Program, jacobian: Jacobian, new: Scales, old: Scales) -> Scales:
