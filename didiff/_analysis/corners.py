@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._convex.model import Point
+from .._convex.optimum import ConvexOptimum
 from .._lifting.family import LiftedFamily, lifted
 from .._numerics.tolerances import Tolerances
 from .._problem.lowering import Lowered, lower
@@ -30,6 +31,7 @@ def with_hidden_multipliers(problem: Lowered, given: Guess, known: Guess) -> Gue
     if not any(isinstance(family, LiftedFamily) for family in problem.families):
         return given
     found = confirm(problem, given, known, tolerance(None, problem.dtype), True, automatic(problem.graph))
+    assert isinstance(found, ConvexOptimum)
     x, y = found.point(found.u)
     pressed = jnp.abs(y) > Tolerances(y).exact * found.scales.y  # A row that only touches is left with rounding error.
     solved = found.guess(found.vector(Point(x, jnp.where(pressed, y, 0))))

@@ -56,13 +56,13 @@ class Secants(NamedTuple):
 
     Attributes:
         turning: in a move at the scale of x, and `jitter` in one downhill in its last digits.
-        hidden: the size of the terms that may cancel inside the gradient, as those of exp(x) - x do at zero.
+        cancelling: the size of the terms that may cancel inside the gradient, as those of exp(x) - x do at zero.
         origin: the functions at x = 0, unless they are quadratic.
     """
 
     turning: Primal | float = jnp.inf
     jitter: Primal | float = 0
-    hidden: Primal | float = 0
+    cancelling: Primal | float = 0
     origin: Evaluation | None = None
 
 
@@ -134,8 +134,8 @@ def _secants(program: Program, at: Linearisation, tol: Array) -> Secants:
     moves = jnp.stack([-x, irregular(x) * jnp.abs(x) / 2, last_digits * downhill, reach * downhill])
     there = lax.map(lambda move: program.model.evaluate(Point(x + move, y)), moves)
     to_origin, aside, jitter, beyond = jnp.abs(there.stationarity - at.stationarity[None])
-    hidden = jnp.fmin(reach * curvature, beyond / jnp.sqrt(tol))
-    return Secants(to_origin + aside, jitter, hidden, Evaluation(*(part[0] for part in there)))
+    cancelling = jnp.fmin(reach * curvature, beyond / jnp.sqrt(tol))
+    return Secants(to_origin + aside, jitter, cancelling, Evaluation(*(part[0] for part in there)))
 
 
 def _multiplier_terms(cone: Curved, y: Array, row_terms: Array) -> Array:
@@ -177,6 +177,6 @@ def _floors(program: Program, at: Linearisation, row_terms: Dual, secants: Secan
     slope = graph.dot(jnp.abs(origin.gradient), scales.x)
     f = small.vanishing * jnp.where(slope > 0, jnp.fmin(slope, scales.f), scales.f)
     if not program.is_quadratic:
-        force += small.vanishing * secants.hidden
+        force += small.vanishing * secants.cancelling
         f += small.vanishing * graph.total(jnp.abs(program.model.costs(x)))
     return Floors(floor(scales.c, origin.c), scales.y, force, f)
