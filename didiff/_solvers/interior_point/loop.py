@@ -71,7 +71,9 @@ def _fitted_to(at: Linearisation, presolved: Presolved, state: State) -> State:
         proximal = adapted(program.layout, state.proximal, at.stationarity, state.scales)
         state = state._replace(proximal=select(state.is_on_path, proximal, state.proximal))
     # Polishing can leave behind the point that the scales were fitted to, and the derivative needs the last.
-    # A quadratic problem shows that by needing refinement.
-    due |= state.is_running & state.face_holds & (state.refine | (not program.is_quadratic))
+    # A quadratic problem shows that by needing refinement. With curved cones it gets one fit in each attempt, since
+    # further ones would follow their slacks to zero.
+    left_behind = state.refine & (jnp.isinf(state.attempt.residual) | (not program.cones.curved))
+    due |= state.is_running & state.face_holds & (left_behind | (not program.is_quadratic))
     due |= state.is_running & state.warm & (state.steps == 0)
     return state._replace(scales=in_place(due, partial(refitted, presolved, state, at), state.scales))

@@ -36,7 +36,8 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
 
     def remembered(last: Array, first: Array) -> Array:
         """It would fall for ever beside an entry that stays zero, and stay huge after polishing has run off."""
-        return jnp.clip(MEMORY * last, Tolerances(last).rigid * first, first)
+        small = Tolerances(last)
+        return jnp.clip(MEMORY * last, small.rigid * first, first / small.negligible)
 
     x = jnp.abs(at.point.x) + remembered(old.x, first.x)
     y, lower, upper = layout.split(jnp.where(program.cones.members, jnp.abs(at.point.y), 0))
@@ -61,7 +62,9 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
     reach = jnp.fmin(x, jnp.abs(at.point.x) + pull / curvature)
     f = program.graph.mean(layout.variables_once(jnp.fmin(x * force, reach * pull + remembered(old.f, first.f))))
     scales = Scales(x, force, c, y, old.weight, f)
-    return _held_in_cones(program, at.jacobian, scales, old) if program.cones.curved else scales
+    if program.cones.curved and not program.is_quadratic:  # Only then are they fitted step after step.
+        return _held_in_cones(program, at.jacobian, scales, old)
+    return scales
 
 
 def _held_in_cones(program: Program, jacobian: Jacobian, new: Scales, old: Scales) -> Scales:
