@@ -26,7 +26,8 @@ from .measuring import Measures
 from .state import Count, Flag, Iterate, Phase, Scalar, State
 
 # Mehrotra's correction can jam or cycle (Salahi, Peng and Terlaky, 2007). So after a step that is shorter than this,
-# or so many without progress, the affine step's product counts only in proportion to the length.
+# or so many without progress, the affine step's product counts only in proportion to the length. In a nonlinear problem
+# it always does: a huge product turns the direction uphill, and the line search takes every direction for a descent.
 RELIABLE, CYCLING = 0.1, 7
 LAG = 0.1  # In a nonlinear problem the gap stays above this share of |dx|'|r_d|, or the steps jam at the boundary.
 FAR = 1e-2  # the distance above which the bias from forgetting multipliers, about the regularisation, is harmless
@@ -234,7 +235,7 @@ def _centring(program: Program, state: State, measures: Measures, affine: Direct
     sigma = jnp.clip(affine.mu_after(mu, length) / mu, 0, 1) ** 3
     if not program.is_quadratic:
         lag = program.graph.dot(jnp.abs(affine.change.x), jnp.abs(measures.r_d)) / measures.degree
-        sigma = jnp.maximum(sigma, jnp.minimum(LAG * lag / mu, 1))
+        return jnp.where(mu > 0, jnp.maximum(sigma, jnp.minimum(LAG * lag / mu, 1)), 0), length
     last = state.progress
     jammed = ((last.length > 0) & (last.length < RELIABLE)) | (last.idle > CYCLING)
     return jnp.where(mu > 0, sigma, 0), jnp.where(jammed, jnp.minimum(length, last.length), 1)

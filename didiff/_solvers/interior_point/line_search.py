@@ -2,31 +2,37 @@
 
 The search descends on the barrier objective plus a penalty on infeasibility. A norm of the residual would not do, since
 it is flat where the slope saturates. There the Hessian also knows nothing of the bend ahead, and one length cannot suit
-all blocks. So each variable gets added curvature: as much as the Hessian failed to foresee in the last step.
+all blocks. So each variable gets added curvature: as much as the Hessian missed in the last step.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..._convex.layout import Layout, Primal
+from ..._convex.layout import Layout
 from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Scales
-from ..._numerics.loop import while_loop
+from ..._numerics.loop import select, while_loop
 from ..._numerics.tolerances import Tolerances
 from .direction import Direction
 from .state import Count, Flag, Iterate, Proximal, Scalar
 
-ARMIJO = 0.1  # the share of the predicted descent that a step must achieve
+# Goldstein (1965): a step must achieve this share of the predicted descent, and one that was cut must lose as much to
+# bending. If it stopped short of the bend that cut it, the next Hessian would know no more, and point the same way.
+GOLDSTEIN = 0.1
 HALVINGS = 4  # after so many, each further try is a tenth as long
 MAX_TRIES = 30
 CAUTION = 2  # times the curvature that was missed: each overshoot then quarters the step
 FADING = 3  # the factor by which added curvature fades in a step that misses none
 
 
-class _Trial(NamedTuple):
+class _Bracket(NamedTuple):
+    """`low` is the longest length that is known to descend. If `bent`, then `high` does not, and has finite values."""
+
     tries: Count
-    length: Scalar
+    low: Scalar
+    high: Scalar
+    bent: Flag
     accepted: Flag
 
 
@@ -51,31 +57,36 @@ def shortened(
         + graph.dot(penalty, jnp.abs(at.c))
     )
 
-    def trial(last: _Trial) -> _Trial:
-        length = last.length * jnp.where(last.tries == 0, 1, jnp.where(last.tries <= HALVINGS, 0.5, 0.1))
-        x = old.x + length * step.x
+    def trial(last: _Bracket) -> _Bracket:
+        cut = jnp.where(last.tries == 0, 1, jnp.where(last.tries <= HALVINGS, 0.5, 0.1))
+        length = jnp.where(last.low > 0, (last.low + last.high) / 2, cut * last.high)
+        x, predicted = old.x + length * step.x, length * jnp.abs(descent)
         in_rows = jnp.where(interior, penalty * (model.constraints(x) - at.c - length * change), 0)
         bending = graph.total(program.costs(x) - costs) - length * slope + graph.total(layout.split(in_rows)[0])
-        accepted = jnp.isfinite(bending) & (bending <= (1 - ARMIJO) * length * jnp.abs(descent) + rounding * noise)
-        return _Trial(last.tries + 1, length, accepted | (length == 0))
+        descends = jnp.isfinite(bending) & (bending <= (1 - GOLDSTEIN) * predicted + rounding * noise)
+        too_short = last.bent & (bending < GOLDSTEIN * predicted - rounding * noise)
+        ends = select(descends, (length, last.high, last.bent), (last.low, length, jnp.isfinite(bending)))
+        return _Bracket(last.tries + 1, *ends, accepted=(descends & ~too_short) | (length == 0))
 
-    first = _Trial(jnp.array(0), longest, jnp.array(False))
-    end = while_loop(lambda last: ~last.accepted & (last.tries < MAX_TRIES), trial, first, longest)
-    length = jnp.where(end.accepted, end.length, 0)
+    first = _Bracket(jnp.array(0), jnp.zeros_like(longest), longest, jnp.array(False), jnp.array(False))
+    length = while_loop(lambda last: ~last.accepted & (last.tries < MAX_TRIES), trial, first, longest).low
     predicted = at.stationarity + length * (bend + at.jacobian.vjp(rows) - lower + upper)
-    # A step that is cut short of a bend learns nothing of it, and the next would be longer still. So, as in Levenberg
-    # and Marquardt's method, the added curvature grows: by the root of the cut, since few blocks may be to blame.
+    # One cut reaches the bend of one block, and the others learn nothing of theirs. So, as in Levenberg and Marquardt's
+    # method, the added curvature grows: by the root of the cut, since few blocks may be to blame.
     caution = jnp.where(length > 0, jnp.sqrt(longest / length), 1)
     return length, Proximal(caution * proximal.curvature, length * step.x, predicted)
 
 
-def adapted(layout: Layout, proximal: Proximal, stationarity: Primal, scales: Scales) -> Proximal:
+def adapted(layout: Layout, proximal: Proximal, at: Linearisation, scales: Scales) -> Proximal:
     """With the curvature that the last move turned out to need."""
-    surprise = stationarity - proximal.predicted
+    surprise = at.stationarity - proximal.predicted
     work = surprise * proximal.move
     # A variable that hardly moved was surprised by the others in its block, and is measured by their moves.
     mean_work = layout.block_sums(jnp.abs(work)) / layout.block_sums(jnp.ones_like(work))
     move = jnp.maximum(jnp.abs(proximal.move), layout.spread(mean_work) / jnp.abs(surprise))
     missed = jnp.abs(surprise) / jnp.maximum(move, Tolerances(move).negligible * scales.x)
-    missed = jnp.where(layout.spread(layout.block_sums(work) > 0) & jnp.isfinite(missed), missed, 0)
+    # A move that ended inside a bend has it in the new Hessian. On the diagonal it would block the way along it too.
+    known = layout.block_sums(proximal.move * at.jacobian.hvp(proximal.move))
+    crossed = layout.block_sums(work) > jnp.maximum(known, 0)
+    missed = jnp.where(layout.spread(crossed) & jnp.isfinite(missed), missed, 0)
     return proximal._replace(curvature=jnp.maximum(proximal.curvature / FADING, CAUTION * missed))

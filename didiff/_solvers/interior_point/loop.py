@@ -68,7 +68,7 @@ def _fitted_to(at: Linearisation, presolved: Presolved, state: State) -> State:
     """With the added curvature and the scales that suit this point."""
     program, due = presolved.program, state.is_on_path & state.progress.stale
     if state.proximal is not None:
-        proximal = adapted(program.layout, state.proximal, at.stationarity, state.scales)
+        proximal = adapted(program.layout, state.proximal, at, state.scales)
         state = state._replace(proximal=select(state.is_on_path, proximal, state.proximal))
     # Polishing can leave behind the point that the scales were fitted to, and the derivative needs the last.
     # A quadratic problem shows that by needing refinement. With curved cones it gets one fit in each attempt, since
