@@ -36,11 +36,14 @@ class _Walk(NamedTuple):
 def gentle_start(model: ConvexModel, y: Dual) -> Primal:
     """The user's start, moved inside the bounds and off steep walls. `y` is one on the inequality rows."""
     layout, (lower, upper) = model.layout, model.box()
+    nudge = NUDGE * irregular(lower)
 
     def attempt(walk: _Walk) -> _Walk:
-        # A steep block first tries the origin, which saves it the walk if its start was merely far.
+        # A steep block first tries the origin, which saves it the walk if its start was merely far. An entry that is
+        # there already is nudged instead, since the curvature of |x|^1.5 is huge only at zero.
         shortcut = (walk.tries == 1) & jnp.isfinite(walk.steepness) & (walk.steepness > 0)
-        step = jnp.where(layout.spread(shortcut), -walk.x, layout.spread(walk.share) * walk.step)
+        home = jnp.where(walk.x == 0, nudge, -walk.x)
+        step = jnp.where(layout.spread(shortcut), home, layout.spread(walk.share) * walk.step)
         x = walk.x + jnp.clip(step, TOWARD_BOUND * (lower - walk.x), TOWARD_BOUND * (upper - walk.x))
 
         slope, curvature = model.evaluate(Point(x, y)).stationarity, model.jacobian(Point(x, y)).curvature
@@ -48,7 +51,7 @@ def gentle_start(model: ConvexModel, y: Dual) -> Primal:
         steepness = layout.block_sums(jnp.where(jnp.isfinite(slope + excess), excess, jnp.inf))
         downhill = jnp.where(excess > 0, -slope / curvature * (excess + 1), 0)
         # Without derivatives there is no downhill. They overflow far out, and are undefined at the tip of a norm.
-        escape = jnp.where(x == 0, NUDGE * irregular(x), -TOWARD_BOUND * x)
+        escape = jnp.where(x == 0, nudge, -TOWARD_BOUND * x)
         step = jnp.where(layout.spread(jnp.isfinite(steepness)), downhill, escape)
 
         better = (steepness < walk.steepness - GAIN) | (steepness == 0) | jnp.isinf(walk.steepness)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._numerics.tolerances import Tolerances
 from .._problem.walker import bind
 from .expression import Expression, Node
 
@@ -47,26 +48,31 @@ class Corner(NamedTuple):
 
 
 class Finder:
-    """Notes the corners while an `Expression` is built, and takes out those that a square undoes."""
+    """Notes the corners while an `Expression` is built, and takes out those that a power rounds off."""
 
     def __init__(self) -> None:
         self.corners: dict[Node, Corner] = {}
         self.has_squared_norm = False
+        self.powers: dict[Node, Node] = {}  # as they were written, by the smooth steps that took their place
 
     def __call__(self, expression: Expression, node: Node) -> Node:
         if not node.is_float or not node.aval.size:
             return node
-        if (base := _base_of_square(node)) in self.corners and self.corners[base].two_sided:
-            self.has_squared_norm |= base.name != "abs"
-            if base.name in ("abs", "hypot"):
-                return expression.traced(lambda *parts: sum(part**2 for part in parts), *base.operands)
-            return base.operands[0]
-        if (corner := _corner(expression, node)) is not None:
+        if (exponent := _exponent(node)) > 1 and (base := node.operands[0]) in self.corners:
+            two_sided = self.corners[base].two_sided
+            if two_sided and exponent == 2:
+                self.has_squared_norm |= base.name != "abs"
+                return _squared(expression, base)
+            if two_sided or any(operand.number == 0 for operand in base.operands):  # It is zero where it bends.
+                smooth = _rounded(expression, base, exponent)
+                self.powers[smooth] = node
+                return smooth
+        if (corner := _corner(expression, node, self.powers)) is not None:
             self.corners[node] = corner
         return node
 
 
-def _corner(expression: Expression, node: Node) -> Corner | None:
+def _corner(expression: Expression, node: Node, powers: dict[Node, Node]) -> Corner | None:
     name, size = node.name, node.aval.size
     sign = -1 if name in ("min", "reduce_min") else 1
     if name in ("max", "min"):
@@ -78,8 +84,8 @@ def _corner(expression: Expression, node: Node) -> Corner | None:
         entries = expression.traced(lambda a: a[None], *node.operands)
     elif name == "hypot" and all(operand.varies for operand in node.operands):
         entries = expression.traced(_stacked, *node.operands)
-    elif name == "sqrt" or _is_power(node, 0.5):
-        entries = _roots(expression, node.operands[0])  # type: ignore[assignment]
+    elif name == "sqrt" or _exponent(node) == 0.5:
+        entries = _roots(expression, node.operands[0], powers)  # type: ignore[assignment]
     else:
         return None
     if entries is None or not entries.aval.size:
@@ -89,14 +95,15 @@ def _corner(expression: Expression, node: Node) -> Corner | None:
     return Corner(expression.traced(lambda u: u.reshape(-1, size), entries), is_norm=True, two_sided=True)
 
 
-def _roots(expression: Expression, node: Node) -> Node | None:
+def _roots(expression: Expression, node: Node, powers: dict[Node, Node]) -> Node | None:
     """An array u with one more axis, in front, for which the node is the sum of u^2 along that axis.
 
     A constant term is not taken, since it makes the root smooth. Nor is a weight whose sign is not known yet.
     """
+    node = powers.get(node, node)
     name, operands = node.name, node.operands
-    if (base := _base_of_square(node)) is not None:
-        return expression.traced(lambda u: u[None], base) if base.varies else None
+    if _exponent(node) == 2:
+        return expression.traced(lambda u: u[None], operands[0]) if operands[0].varies else None
     if name == "dot_general" and operands[0] is operands[1]:
         (axes, other_axes), (batch, other_batch) = node.params["dimension_numbers"]
         if axes != other_axes or batch != other_batch or len(axes) + len(batch) != operands[0].aval.ndim:
@@ -106,7 +113,7 @@ def _roots(expression: Expression, node: Node) -> Node | None:
         return None
 
     weights = [operand.number for operand in operands if operand.number is not None]
-    parts = [_roots(expression, operand) for operand in operands if operand.number is None]
+    parts = [_roots(expression, operand, powers) for operand in operands if operand.number is None]
     if None in parts or not parts or not node.is_float:
         return None
     if name == "add" and not any(weights):
@@ -122,20 +129,38 @@ def _roots(expression: Expression, node: Node) -> Node | None:
     return None
 
 
-def _base_of_square(node: Node) -> Node | None:
+def _exponent(node: Node) -> float:
+    """The known power to which the node raises its first operand, or else NaN."""
     name, operands = node.name, node.operands
-    is_square = (
-        name == "square"
-        or (name == "integer_pow" and node.params["y"] == 2)
-        or _is_power(node, 2)
-        or (name == "mul" and operands[0] is operands[1])
-    )
-    return operands[0] if is_square else None
+    if name == "square" or (name == "mul" and operands[0] is operands[1]):
+        return 2
+    if name == "pow" and operands[1].number is not None and operands[0].aval.shape == node.aval.shape:
+        return operands[1].number
+    return node.params["y"] if name == "integer_pow" else math.nan
 
 
-def _is_power(node: Node, exponent: float) -> bool:
-    operands = node.operands
-    return node.name == "pow" and operands[1].number == exponent and operands[0].aval.shape == node.aval.shape
+def _squared(expression: Expression, norm: Node) -> Node:
+    """The square of a two-sided corner, written without it."""
+    if norm.name in ("abs", "hypot"):
+        return expression.traced(lambda *parts: sum(part**2 for part in parts), *norm.operands)
+    return norm.operands[0]
+
+
+def _rounded(expression: Expression, base: Node, exponent: float) -> Node:
+    """A power of a corner as one smooth step, which leaves the corner free to be lifted, as in abs(u) + abs(u)^1.5."""
+    if base.name not in ("abs", "max", "min"):  # The root of a norm has no slope at zero.
+        base, exponent = _squared(expression, base), exponent / 2
+        operands, inner = (base,), lambda squares: squares
+    else:
+        operands, inner = base.operands, lambda *operands: bind(base.equation, operands)[0]
+
+    @jax.jit
+    def rounded_corner(*operands: Array) -> Array:
+        size = inner(*operands)
+        # A lifted corner puts it exactly at zero, where the curvature must stay finite.
+        return (size if exponent >= 2 else size + jnp.where(size == 0, Tolerances(size).rigid, 0)) ** exponent
+
+    return expression.traced(lambda *operands: rounded_corner(*operands), *operands)
 
 
 def _stacked(*arrays: Array) -> Array:

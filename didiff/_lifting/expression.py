@@ -17,6 +17,7 @@ _SUMS = {"cumsum", "reduce_sum"}
 _INDEXING = {"dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add", "select_n"}
 _PRODUCTS = {"conv_general_dilated", "dot_general", "mul"}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
+_WHOLE = {"hypot", "rounded_corner"}  # jitted functions that are not opened
 # A function with a derivative rule of its own is opened only if, like `relu`, it has a corner and nothing but these.
 _PLAIN = {*PIECEWISE_LINEAR, *ELEMENTWISE_SUMS, *_SUMS, *MOVES, *_CALLS, *CUSTOM_RULES, "convert_element_type", "mul"}
 
@@ -127,7 +128,7 @@ def _body(equation: JaxprEqn) -> Any:
     """The function behind a call, if it is to be opened."""
     name = equation.primitive.name
     if name in _CALLS:
-        return None if name == "jit" and equation.params["name"] == "hypot" else equation.params[_CALLS[name]]
+        return None if name == "jit" and equation.params["name"] in _WHOLE else equation.params[_CALLS[name]]
     if name in CUSTOM_RULES and not contains(equation, lambda inner: inner.primitive.name not in _PLAIN):
         has_corner = contains(equation, lambda inner: inner.primitive.name in PIECEWISE_LINEAR)
         return equation.params["call_jaxpr"] if has_corner else None

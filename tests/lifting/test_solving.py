@@ -33,6 +33,12 @@ def shrunk_in_pairs(target, weight):
     return (pairs * jnp.maximum(1 - weight / norm(pairs, axis=1, keepdims=True), 0)).ravel()
 
 
+def shrunk_by_power(target, weight):
+    """The root r of |x| has r^2 + 1.5 weight r = |target| - weight."""
+    excess = jnp.abs(shrunk(target, weight))
+    return jnp.sign(target) * (jnp.sqrt((0.75 * weight) ** 2 + excess) - 0.75 * weight) ** 2
+
+
 def in_ball(target, radius):
     levels = (jnp.cumsum(jnp.sort(jnp.abs(target))[::-1]) - radius) / jnp.arange(1, 7)
     return shrunk(target, jnp.maximum(levels.max(), 0))
@@ -46,6 +52,7 @@ def in_pairs(x):
 PROXIMAL = {
     "soft": (lambda b, w: nearest(b, lambda x: w * jnp.sum(jnp.abs(x))), shrunk, [1.0, 0.0, 10.0, 1e-25]),
     "block": (lambda b, w: nearest(b, lambda x: w * in_pairs(x)), shrunk_in_pairs, [1.6, 0.0, 9.0]),
+    "power": (lambda b, w: nearest(b, lambda x: w * jnp.sum(abs(x) + abs(x) ** 1.5)), shrunk_by_power, [1.0, 10.0]),
     "ball": (lambda b, w: nearest(b, ineq=lambda x: norm(x, 1) - w), in_ball, [3.0, 1e6, 0.5]),
 }
 
@@ -62,7 +69,7 @@ def with_derivatives(solution, order):
 @pytest.mark.parametrize(
     ("name", "order"),
     [
-        pytest.param(name, order, marks=[pytest.mark.slow] * (order == 2 or name == "block"))
+        pytest.param(name, order, marks=[pytest.mark.slow] * (order == 2 or name in ("block", "power")))
         for name in PROXIMAL
         for order in (1, 2)
     ],
@@ -166,6 +173,19 @@ def test_a_huge_weight_hides_no_other_corner():
 @pytest.mark.slow
 def test_a_squared_norm_needs_no_slope_at_zero():
     close(dd.solve(dd.Problem(dd.ConvexBlocks(lambda x: norm(x) ** 2 - TARGET @ x, jnp.zeros(6)))).x[0], TARGET / 2)
+
+
+@pytest.mark.slow
+def test_a_norm_and_its_cube_end_at_the_tip():
+    assert not dd.solve(nearest(TARGET, lambda x: 5 * norm(x) + norm(x) ** 3)).x.any()
+
+
+@pytest.mark.slow
+def test_a_start_where_the_curvature_is_infinite_costs_few_steps():
+    def penalty(x):
+        return jnp.sum(abs(x) + abs(x) ** 1.5)
+
+    assert dd.solve(nearest(TARGET, penalty, ineq=lambda x: norm(x, 1) - 1)).stats.steps <= 20
 
 
 @pytest.mark.slow
