@@ -150,17 +150,15 @@ def _rounded(expression: Expression, base: Node, exponent: float) -> Node:
     """A power of a corner as one smooth step, which leaves the corner free to be lifted, as in abs(u) + abs(u)^1.5."""
     if base.name not in ("abs", "max", "min"):  # The root of a norm has no slope at zero.
         base, exponent = _squared(expression, base), exponent / 2
-        operands, inner = (base,), lambda squares: squares
-    else:
-        operands, inner = base.operands, lambda *operands: bind(base.equation, operands)[0]
 
     @jax.jit
     def rounded_corner(*operands: Array) -> Array:
-        size = inner(*operands)
+        assert base.equation is not None
+        size = bind(base.equation, operands)[base.index]
         # A lifted corner puts it exactly at zero, where the curvature must stay finite.
         return (size if exponent >= 2 else size + jnp.where(size == 0, Tolerances(size).rigid, 0)) ** exponent
 
-    return expression.traced(lambda *operands: rounded_corner(*operands), *operands)
+    return expression.traced(lambda *operands: rounded_corner(*operands), *base.operands)
 
 
 def _stacked(*arrays: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Classifiers of separable samples with a slight penalty. Each sample is a wall, and the way leads along the walls."""
+"""Smooth functions that are flat up to a sharp bend, as the loss of a sample is in a classifier."""
 
 import cvxpy as cp
 import jax
@@ -40,3 +40,16 @@ def test_a_sparse_classifier_is_found_in_few_steps(name):
         np.testing.assert_allclose(solution.x[0], x.value, atol=2e-3)
         steps.append(solution.stats.steps)
     assert np.mean(steps) < limit
+
+
+@pytest.mark.slow
+def test_a_row_that_is_flat_at_the_start_still_stops_the_step():
+    rows = np.random.default_rng(0).normal(size=(40, 15))
+
+    def wall(x):
+        return jax.nn.softplus(80 * (rows @ x - 1)).sum() - 1
+
+    found = dd.solve(dd.Problem(dd.ConvexBlocks(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(15), ineq=wall)))
+    x = cp.Variable(15)
+    cp.Problem(cp.Minimize(cp.sum_squares(x - 2)), [cp.sum(cp.logistic(80 * (rows @ x - 1))) <= 1]).solve(cp.CLARABEL)
+    np.testing.assert_allclose(found.x[0], x.value, atol=1e-3)

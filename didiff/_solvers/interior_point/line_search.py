@@ -65,8 +65,8 @@ def shortened(
         bending = graph.total(program.costs(x) - costs) - length * slope + graph.total(layout.split(in_rows)[0])
         descends = jnp.isfinite(bending) & (bending <= (1 - GOLDSTEIN) * predicted + rounding * noise)
         too_short = last.bent & (bending < GOLDSTEIN * predicted - rounding * noise)
-        ends = select(descends, (length, last.high, last.bent), (last.low, length, jnp.isfinite(bending)))
-        return _Bracket(last.tries + 1, *ends, accepted=(descends & ~too_short) | (length == 0))
+        bracket = select(descends, last._replace(low=length), last._replace(high=length, bent=jnp.isfinite(bending)))
+        return bracket._replace(tries=last.tries + 1, accepted=(descends & ~too_short) | (length == 0))
 
     first = _Bracket(jnp.array(0), jnp.zeros_like(longest), longest, jnp.array(False), jnp.array(False))
     length = while_loop(lambda last: ~last.accepted & (last.tries < MAX_TRIES), trial, first, longest).low

@@ -52,7 +52,9 @@ def advance(program: Program, state: State, at: Linearisation, measures: Measure
         old, change = before[0], direction.change
         _, s, y, kappa = (part / tau for part in old.plus(length, change))
         # Constraints that are too far to matter keep to the path unseen, and so are ready when the iterate comes near.
-        unseen = program.mu + jnp.where(first, scales.f, jnp.abs(mu)) * scales.weight
+        # If all are too far there is no path, and they wait at its start: with y = 0 the line search would ignore them.
+        pathless = first | (program.smoothing + jnp.abs(mu) == 0)
+        unseen = program.mu + jnp.where(pathless, scales.f, jnp.abs(mu)) * scales.weight
         s, y = select(state.active, Pair(s, y), program.cones.plain.start(-at.c, scales.c, unseen))
         # While tau is held, kappa keeps to the path in the same way.
         new = Iterate(old.x + share * change.x, s, y, jnp.where(change.kappa == 0, mu, kappa))
