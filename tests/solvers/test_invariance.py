@@ -119,6 +119,7 @@ def test_slice_of_the_smooth_soak(dtype):
         pytest.param("float32", [774, 890], id="repeated rows forget a far start", marks=pytest.mark.slow),
         pytest.param("float64", [1254, 4674], id="a row that was flat gets steep"),
         pytest.param("float64", [332], id="steps are cut short of a bend in Huber's loss", marks=pytest.mark.slow),
+        pytest.param("float64", [1176], id="the objective falls long before r_d", marks=pytest.mark.slow),
         pytest.param("float64", [2858, 3182, 3986], id="curved rows are named infeasible after a stall"),
     ],
 )
