@@ -26,8 +26,7 @@ from .measuring import Measures
 from .state import Count, Flag, Iterate, Phase, Scalar, State
 
 # Mehrotra's correction can jam or cycle (Salahi, Peng and Terlaky, 2007). So after a step that is shorter than this,
-# or so many without progress, the affine step's product counts only in proportion to the length. In a nonlinear problem
-# it always does: a huge product turns the direction uphill, and the line search takes every direction for a descent.
+# or so many without progress, the affine step's product counts only in proportion to the length.
 RELIABLE, CYCLING = 0.1, 7
 LAG = 0.1  # In a nonlinear problem the gap stays above this share of |dx|'|r_d|, or the steps jam at the boundary.
 FAR = 1e-2  # the distance above which the bias from forgetting multipliers, about the regularisation, is harmless
@@ -233,12 +232,16 @@ def _centring(program: Program, state: State, measures: Measures, affine: Direct
     """Mehrotra's sigma = (mu after the affine step / mu)^3, and the share of that step's product to make up for."""
     mu, length = measures.mu, jnp.minimum(affine.longest, 1)
     sigma = jnp.clip(affine.mu_after(mu, length) / mu, 0, 1) ** 3
-    if not program.is_quadratic:
-        lag = program.graph.dot(jnp.abs(affine.change.x), jnp.abs(measures.r_d)) / measures.degree
-        return jnp.where(mu > 0, jnp.maximum(sigma, jnp.minimum(LAG * lag / mu, 1)), 0), length
     last = state.progress
     jammed = ((last.length > 0) & (last.length < RELIABLE)) | (last.idle > CYCLING)
-    return jnp.where(mu > 0, sigma, 0), jnp.where(jammed, jnp.minimum(length, last.length), 1)
+    trust = jnp.where(jammed, jnp.minimum(length, last.length), 1)
+    if not program.is_quadratic:
+        lag = program.graph.dot(jnp.abs(affine.change.x), jnp.abs(measures.r_d)) / measures.degree
+        sigma = jnp.maximum(sigma, jnp.minimum(LAG * lag / mu, 1))
+        # A huge product turns the direction uphill, which the line search does not see. But under smoothing the
+        # multipliers must grow as fast as their slacks fall, and the product is what lets them.
+        trust = jnp.where(program.smoothing > 0, trust, length)
+    return jnp.where(mu > 0, sigma, 0), trust
 
 
 def _corrected_aims(cones: Cones, iterate: Iterate, last: Direction, goal: Scalar, weight: Dual) -> tuple[Dual, Scalar]:
