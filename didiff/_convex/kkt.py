@@ -184,11 +184,16 @@ def _solve_own(
 
 
 class KKTSystem(AbstractSystem):
-    """The matrix with its factors. It is symmetric, and acts on dx and dy laid end to end."""
+    """The matrix with its factors. It is symmetric, and acts on dx and dy laid end to end.
+
+    Attributes:
+        proximal: the curvature that a line search has added to H. Unlike the regularisation, refinement keeps it.
+    """
 
     border: BorderFactor | None
     stiffness: tuple[Primal | None, Primal | None]
     matrix: Matrix
+    proximal: Primal | None = None
 
     @partial(traced_once, static_argnames="transpose")
     def step(self, force: Primal, target: Dual, transpose: bool = False) -> Point:
@@ -217,6 +222,8 @@ class KKTSystem(AbstractSystem):
         (jacobian, active, W, scales), (dx, dy) = self.matrix, self._halves(u)
         rows, lower, upper = jacobian.layout.split(jnp.where(active, dy, 0))
         force = jacobian.hvp(dx) + jacobian.vjp(rows) - lower + upper
+        if self.proximal is not None:
+            force += self.proximal * dx
         change = jacobian.layout.join(jacobian.jvp(dx), -dx, dx) - W * dy
         return join([force, jnp.where(active, change, -scales.W * dy)])
 

@@ -88,6 +88,10 @@ def test_corners_that_are_rounded_off_very_narrowly():
         return force - np.clip(force - 1, -0.5, 0.5)
 
     check("float64", rounded_corner, 1e-9, (-99, 99), response, lambda force: 1.0 * (np.abs(force - 1) > 0.5))
+    # In a few of these polishing fails, and the path goes on with refined solves.
+    for a in np.random.default_rng(0).normal(size=(200, SIZE)):
+        constants = np.full((SIZE, 2), 1e-9), np.full(SIZE, -99), 99
+        assert in_precision("float64", functools.partial(solved, rounded_corner), a, *constants)[0].ok
 
 
 def test_a_problem_that_the_first_step_solves_is_certified():

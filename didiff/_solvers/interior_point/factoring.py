@@ -75,7 +75,7 @@ def factored(
         refine=state.is_running & (state.refine | inexact),
     )
     elimination, border, stiffness = restored(factors, (matrix.jacobian, constants))
-    return KKTSystem(elimination, border, stiffness, matrix), state
+    return KKTSystem(elimination, border, stiffness, matrix, _added_curvature(state)), state
 
 
 def with_blank_factors(presolved: Presolved, state: State, constants: PyTree) -> State:
@@ -91,10 +91,14 @@ def with_blank_factors(presolved: Presolved, state: State, constants: PyTree) ->
     return state._replace(curved=curved, factors=factors)
 
 
+def _added_curvature(state: State) -> Primal | None:
+    return None if state.proximal is None else jnp.where(state.is_on_path, state.proximal.curvature, 0)
+
+
 def _regularisation(program: Program, state: State, residual: Scalar) -> Regularisation:
     small = Tolerances(residual)
     dual = jnp.where(state.is_on_path, small.path_damping, jnp.full_like(residual, small.damping))
-    primal = None if state.proximal is None else jnp.where(state.is_on_path, state.proximal.curvature, 0)
+    primal = _added_curvature(state)
     if not program.cones.curved:
         return Regularisation(dual, primal)
     # Where a curved face leaves the solution open, its linearised equations have none, and the step would explode.
