@@ -103,6 +103,12 @@ def test_corner_at_the_solution_is_solved_or_named(name, start, a, x, slopes):
         assert solution.status == dd.Status.not_smooth
 
 
+def test_a_corner_at_zero_is_named_from_any_start():
+    for start in np.linspace(0.99, 1.01, 40):
+        solution, _ = solve_with_corner(list(CORNERS).index("where"), np.array([0.5, 0]), np.full(2, start))
+        assert solution.status == dd.Status.not_smooth
+
+
 def test_corner_away_from_the_solution_is_no_fault():
     solution, jacobian = solve_with_corner(list(CORNERS).index("abs"), np.array([3.0, 1.0]), np.ones(2))
     assert solution.status.name == "solved"

@@ -70,7 +70,9 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
     assert end.proximal is not None
     program, status = presolved.program, end.result.status
     solved, ran = is_ok(status), presolved.fault == Status.solved
-    radius = jnp.where(solved, 0, LAST_MOVES * jnp.nan_to_num(end.proximal.move))
+    # The scales follow x into a corner at zero, so rounding is also taken in those of the start.
+    move = jnp.nan_to_num(end.proximal.move)
+    radius = jnp.where(solved, 0, LAST_MOVES * move + jnp.sign(move) * Tolerances(move).rounding * presolved.scales.x)
     # Seen from where a failed solve has run off to, every bend is a corner.
     ran_off = (status == Status.infeasible) | end.without_objective
     growth = jnp.abs(at.point.x) / presolved.scales.x
@@ -87,7 +89,7 @@ def _with_assumptions_checked(presolved: Presolved, end: State, at: Linearisatio
 
 def _with_corners_checked(lifting: Lifting, program: Program, end: State, at: Linearisation, status: Status) -> Status:
     """The status, unless a new variable has run off, or has gained by leaving its corner."""
-    ran_off = (status == Status.unbounded) | (status == Status.numerical_failure)
+    ran_off = (status == Status.unbounded) | (status == Status.numerical_failure) | (status == Status.out_of_steps)
     apart = is_ok(status) & ~lifting.is_tight(program, at, end.scales.x)
     return first_status((lifting.is_subtracted(at) & (ran_off | apart), Status.not_convex), otherwise=status)
 
