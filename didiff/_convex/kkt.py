@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.batched import rsqrt
+from .._numerics.fusion import together
 from .._numerics.loop import traced_once
 from .._numerics.tolerances import Tolerances
 from .._schur.border import BorderFactor
@@ -106,7 +107,7 @@ class Matrix(NamedTuple):
         _, *bounds = layout.split(jnp.where(self.active, self.W, self.loosest))
         pairs = zip(bounds, layout.bounded, strict=True)
         low, high = (jnp.minimum(1 / bound, most) if present else None for bound, present in pairs)
-        return low, high
+        return together(low, high)
 
     @property
     def loosest(self) -> Dual:

@@ -292,9 +292,9 @@ def join(parts: Sequence[Array], fused: bool = False) -> Float[Array, " size"]:
     As rows they are simply copied. A concatenation of vectors is `fused` with its neighbours on the CPU, which saves
     kernels, but gives a loop that tests every index and can be many times slower.
     """
-    if fused:
+    if fused or len(parts) == 1:
         return jnp.concatenate([part.ravel() for part in parts])
-    return jnp.concatenate([part.reshape(1, part.size) for part in parts], axis=1)[0]
+    return jnp.concatenate([part.reshape(1, part.size) for part in parts], axis=1).ravel()
 
 
 def cut(vector: Array, shapes: Sequence[tuple[int, int]]) -> list[Array]:

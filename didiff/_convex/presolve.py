@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._numerics.fusion import together
 from .._numerics.tolerances import Tolerances
 from .._problem.lowering import Lowered
 from .._solution import Status, first_status
@@ -83,6 +84,7 @@ def presolve(problem: Lowered) -> Presolved:
     distances = jnp.where(x == 0, jnp.minimum(objective.slope / objective.curvature, objective.largest), jnp.abs(x))
     distances = jnp.where(objective.curvature > 0, distances, jnp.abs(x))
     to_rows, missed = jnp.where(empty, 0, c), jnp.where(empty, 0, cones.plain.violation(c))
+    cones, c, to_rows, missed = together(cones, c, to_rows, missed)
     scales = scaling.scales(
         objective, lambda u: fitted_to_data(u, objective, distances, to_rows, missed, graph), objective.gain(graph)
     )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.loop import together
+from .._numerics.fusion import together
 from .._numerics.tolerances import Tolerances
 from .._problem.graph import Graph
 from .layout import Dual, Jacobian, Layout, Mask, Primal
@@ -81,7 +81,7 @@ class Objective(NamedTuple):
         """A variable that is fixed at zero, as padding is, has no part in it."""
         largest = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
         slope, curvature = (jnp.where(largest > 0, part, 0) for part in (jnp.abs(gradient), jnp.maximum(curvature, 0)))
-        return cls(layout.per_block(slope), layout.per_block(curvature), largest)
+        return cls(*together(layout.per_block(slope), layout.per_block(curvature), largest))
 
     def gain(self, graph: Graph) -> Array:
         """What a Newton step in one variable would gain, in geometric mean. Near a solution it is noise."""
@@ -139,7 +139,7 @@ class Equilibration(NamedTuple):
         layout, steepness = self.magnitudes.layout, objective.steepness(guess)
         count, has_cost = len(steepness) * layout.graph.devices, objective.slope + objective.curvature > 0
         mean, priced = layout.graph.reduce([steepness / count, has_cost], fused=True)
-        mean, priced = together(mean, jnp.where(priced > 0, priced / count, 1))
+        priced = jnp.where(priced > 0, priced / count, 1)
         columns = 1 / jnp.where(steepness > 0, steepness + SPREAD * mean, jnp.where(mean > 0, mean, 1))
         ones, one = jnp.ones_like(columns), jnp.ones_like(mean)
         weight = layout.join(self.weight, *[layout.scaled_where_shared(ones, layout.sharers)] * 2)
@@ -204,6 +204,10 @@ def _resized(scales: Sizes, factor: Array, linear: Array, quadratic: Array) -> S
 def _logarithm(array: Array) -> tuple[Array, Array]:
     """log(array) where that is finite and zero elsewhere, and where it is finite."""
     known = (array > 0) & jnp.isfinite(array)
-    mantissa, exponent = jnp.frexp(jnp.where(known, array, 1))  # Only a single-precision logarithm is vectorised.
+    # Only a single-precision logarithm is vectorised, so the exponent is taken out. `frexp` is ten times as much code.
+    info = jnp.finfo(array.dtype)
+    bits = lax.bitcast_convert_type(array, f"int{info.bits}")
+    exponent = (bits >> info.nmant) + (info.minexp - 1)
+    mantissa = lax.bitcast_convert_type(bits - (exponent << info.nmant), array.dtype)
     logarithm = jnp.log(mantissa.astype(jnp.float32)).astype(array.dtype) + math.log(2) * exponent.astype(array.dtype)
     return jnp.where(known, logarithm, 0), known.astype(array.dtype)

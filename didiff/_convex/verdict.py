@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._cones.geometry import largest
+from .._numerics.fusion import together
 from .._numerics.loop import when
 from .._numerics.tolerances import Tolerances
 from .assumptions import irregular
@@ -81,12 +82,14 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
     secants = Secants() if program.is_quadratic else _secants(program, at, tol)
     slope_terms = program.model.slope_terms(at.point, at.gradient)
     reaction_terms = magnitudes.vjp(rows) + lower + upper
-    force_terms = slope_terms + jnp.fmin(bend_terms, secants.turning / jnp.sqrt(tol)) + reaction_terms
+    turning = bend_terms if program.is_quadratic else jnp.fmin(bend_terms, secants.turning / jnp.sqrt(tol))
+    force_terms = slope_terms + turning + reaction_terms
     # Along a valley the terms of H x cancel, and must not excuse a point that has run away.
     own_terms = slope_terms + jnp.abs(bend)
     residual = jnp.abs(at.stationarity)
     if not program.is_quadratic:  # What the last digits of x do to the gradient cannot be removed.
         residual -= jnp.minimum(residual, jnp.fmin(secants.jitter, Tolerances(x).rounding * bend_terms))
+    force_terms, own_terms, reaction_terms, residual = together(force_terms, own_terms, reaction_terms, residual)
     cones = program.cones if program.is_quadratic else program.cones.without(is_constant(at))
 
     def beside(floors: Floors, fused: bool = True) -> Errors:
@@ -106,9 +109,8 @@ def errors(program: Program, at: Linearisation, tol: Array, wanted: Array | bool
     zero = jnp.zeros_like(tol)
     unknown = Errors(*[jnp.full_like(tol, jnp.inf)] * 4)
     strict = unknown if cones.curved else beside(Floors(zero, zero, zero, zero), fused=False)
-    found = when(
-        wanted & ~(strict.largest <= tol), lambda _: beside(_floors(program, at, row_terms, secants, tol)), strict
-    )
+    strict, in_doubt = together(strict, wanted & ~(strict.largest <= tol))
+    found = when(in_doubt, lambda _: beside(_floors(program, at, row_terms, secants, tol)), strict)
     if program.is_quadratic:
         return found
     # A slope that is zero because a square overflowed is no stationary point.

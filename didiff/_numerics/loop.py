@@ -1,9 +1,10 @@
 """Control flow that is quick to trace and compile, also under `vmap`.
 
-On a CPU the time to compile is about proportional to the number of kernels, and each scalar that a loop carries is one.
+On a CPU the time to compile is about proportional to the number of kernels. So a branch or a step of a loop computes
+its results `together`.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -11,14 +12,13 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
-State = TypeVar("State")
+from .fusion import together
 
-FUSED_OPERANDS = 8  # the most that a concatenation may have, if XLA is to compute them in its kernel
+State = TypeVar("State")
 
 # For a function with several callers. Left as calls, these have made jaxlib 0.10.1 export LAPACK routines wrongly.
 traced_once = partial(jax.jit, inline=True)
@@ -27,54 +27,33 @@ traced_once = partial(jax.jit, inline=True)
 def while_loop(
     unfinished: Callable[[State], Array], body: Callable[[State], State], start: State, batched_like: Float[Array, ""]
 ) -> State:
-    """`lax.while_loop`, with the scalars of the state carried in a few vectors of the dtype of `batched_like`.
+    """`lax.while_loop`, whose whole start is batched wherever `batched_like` is. The value of that is not used.
 
-    The whole start is batched wherever that scalar is, whose value is not used. Otherwise `vmap` traces the body again
-    each time that it finds more of the state batched. XLA removes the `select`.
+    Otherwise `vmap` traces the body again each time that it finds more of the state batched.
     """
-    leaves, structure = jax.tree.flatten(start)
-    dtypes = {place: jnp.result_type(leaf) for place, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0}
+    start, dtypes = _batched_like(batched_like, start), jax.tree.map(jnp.result_type, start)
+    # XLA would take a condition on one scalar for a counter's, and analyse the whole body in each of its passes.
+    always = lax.optimization_barrier(True)
 
-    def pack(state: State) -> tuple[list[Array], Array]:
-        leaves = jax.tree.leaves(state)
-        scalars = jnp.zeros(len(dtypes), batched_like.dtype)
-        for slot, place in zip(np.eye(len(dtypes), dtype=bool), dtypes, strict=True):
-            value = lax.broadcast(lax.convert_element_type(leaves[place], batched_like.dtype), slot.shape)
-            scalars = lax.select(slot, value, scalars)  # A long concatenation would not be fused into one kernel.
-        return [leaf for place, leaf in enumerate(leaves) if place not in dtypes], scalars
+    def step(old: State) -> State:
+        return _updated(unfinished(old), lambda old: jax.tree.map(lax.convert_element_type, body(old), dtypes), old)
 
-    def unpack(carry: tuple[list[Array], Array]) -> State:
-        leaves = list(carry[0])
-        for place, scalar in zip(dtypes, _entries(carry[1], dtypes.values()), strict=True):
-            leaves.insert(place, scalar)
-        return jax.tree.unflatten(structure, leaves)
-
-    either = batched_like > 0
-    first = jax.tree.map(lambda leaf: lax.select(either, leaf, leaf), pack(start))
-    return unpack(lax.while_loop(lambda c: unfinished(unpack(c)), lambda c: pack(body(unpack(c))), first))
+    return lax.while_loop(lambda state: anywhere(unfinished(state)) & always, step, start)
 
 
 @custom_vmap
-def together(*scalars: Array) -> list[Array]:
-    """The same few scalars, computed by one kernel instead of one each. All such kernels have one shape of result."""
-    dtypes = [scalar.dtype for scalar in scalars]
-    common = next((dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)), jnp.result_type(float))
-    entries = [lax.broadcast(lax.convert_element_type(scalar, common), [1]) for scalar in scalars]
-    vector = lax.concatenate([*entries, np.zeros(FUSED_OPERANDS - len(entries), common)], 0)
-    return _entries(lax.optimization_barrier(vector), dtypes)
+def _batched_like(like: Array, tree: PyTree) -> PyTree:
+    return tree
 
 
-@together.def_vmap
-def _together_in_batch(size: int, batched: Sequence[bool], *scalars: Array) -> tuple[list[Array], list[bool]]:
-    """Here they are vectors, and interleaving them costs more than it saves."""
-    return list(scalars), list(batched)
+@_batched_like.def_vmap
+def _batched_like_in_batch(size: int, batched: Any, like: Array, tree: PyTree) -> tuple[PyTree, PyTree]:
+    tree = _in_batch(size, tree, batched[1]) if batched[0] else tree
+    return _batched_like(like, tree), jax.tree.map(lambda flag: flag or batched[0], batched[1])
 
 
-def _entries(vector: Array, dtypes: Collection[Any]) -> list[Array]:
-    """With the indices hidden from constant folding, XLA reads all entries of one dtype with the same kernel."""
-    indices = lax.optimization_barrier(list(np.arange(len(dtypes), dtype=np.uint32)))
-    entries = (lax.dynamic_index_in_dim(vector, index, keepdims=False) for index in indices)
-    return [lax.convert_element_type(entry, dtype) for entry, dtype in zip(entries, dtypes, strict=True)]
+def _in_batch(size: int, tree: PyTree, batched: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf, flag: leaf if flag else lax.broadcast(leaf, [size]), tree, batched)
 
 
 @custom_vmap
@@ -89,14 +68,16 @@ def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bo
 
 
 @custom_vmap
-def _given_anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """The flag, where `anywhere(flag)` is known to hold. Without `vmap` it is a constant, and selects nothing."""
-    return jnp.array(True)
+def _where_wanted(flag: Bool[Array, ""], new: State, old: State) -> State:
+    """`select(flag, new, old)`, where `anywhere(flag)` is known to hold. Without `vmap` that takes no work."""
+    return new
 
 
-@_given_anywhere.def_vmap
-def _given_anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return flags, True
+@_where_wanted.def_vmap
+def _where_wanted_in_batch(size: int, batched: Any, flag: Array, new: State, old: State) -> tuple[State, PyTree]:
+    new, old = _in_batch(size, [new, old], batched[1:])
+    chosen = jax.vmap(select)(flag, new, old) if batched[0] else _where_wanted(flag, new, old)
+    return chosen, jax.tree.map(lambda _: True, chosen)
 
 
 def when(condition: Array, update: Callable[[State], State], state: State) -> State:
@@ -114,7 +95,7 @@ def in_place(condition: Array, update: Callable[[State], State], state: State) -
 
 
 def _updated(condition: Array, update: Callable[[State], State], state: State) -> State:
-    return select(_given_anywhere(condition), update(state), state)
+    return together(_where_wanted(condition, update(state), state))[0]
 
 
 def apart(update: Callable[[State], State], state: State) -> State:
@@ -124,7 +105,12 @@ def apart(update: Callable[[State], State], state: State) -> State:
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`jnp.where` for pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+    def where(a: Array, b: Array) -> Array:
+        alike = jax.typeof(a) == jax.typeof(b) and jnp.ndim(condition) == 0
+        return a if a is b else (lax.select if alike else jnp.where)(condition, a, b)  # The first is quicker to trace.
+
+    return jax.tree.map(where, chosen, otherwise)
 
 
 def replaced(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:

@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics.batched import add_diagonal, diagonal, einsum, inner, inverse_root, matvec, rmatvec
+from .._numerics.fusion import together
 from .._numerics.tolerances import Tolerances
 from .._problem.packing import split
 from .derivatives import Derivatives, Tiled, once_if
@@ -142,7 +143,7 @@ class ConvexFactor(AbstractLocalFactor):
 def factor_rows(reduced: Reduced, W: Float[Array, "N m"], typical: Float[Array, "N m"]) -> ConvexFactor:
     """Eliminate the local rows. `typical` is a size of the diagonal of J M^-1 J' for rows that have none."""
     noise = Tolerances(W).pivot_noise * (diagonal(reduced.JJ) + typical)
-    U = inverse_root(reduced.JJ, noise / 2, W + noise)
+    U = inverse_root(reduced.JJ, *together(noise / 2, W + noise))
     return ConvexFactor(reduced, U, inner(reduced.CJ, U))
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.loop import select, together, while_loop
+from .._numerics.fusion import together
+from .._numerics.loop import select, while_loop
 from .._numerics.tolerances import Tolerances
 from .._problem.graph import Graph
 from .elimination import Elimination
@@ -169,7 +170,6 @@ def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
         exploded = small.eps * extent > small.refined * size / 2
         ok = ~probing & ~exploded & (end.norm <= small.refined * size / 2)
         stuck = probing & (end.change < small.unmoved * jnp.minimum(end.norm, end.move))
-        stuck, exploded, ok = together(stuck, exploded, ok)
         rhs = jnp.where(stuck, last.rhs - end.residual, last.rhs)
         # What is taken out leaves its rounding error out of range, and chasing that would explode.
         target = jnp.where(stuck, small.damping * size, last.target)

@@ -70,12 +70,10 @@ def test_other_data_leave_the_static_part_alone(kind):
 
 # In the lowered solve and gradient, with a little to spare. The time to trace and compile follows their number.
 # Tau's column, the centrality correctors and fitting the scales to the point take about 500 of them, and the
-# projection on a certificate, without which large infeasible programs go unnamed, about 300. Another 300 let scalars
+# projection on a certificate, without which large infeasible programs go unnamed, about 300. Another 600 let values
 # share their kernels (`together`), and up to 500 write the products of small blocks as sums, which halves the number of
 # dots to compile. A kernel costs far more to compile than an operation does.
-# The counts are JAX 0.10.0's, which writes out each read of a scalar. Later releases call one function, and have 400 to
-# 500 fewer.
-MOST_OPERATIONS = dict(allocation=8200, chain=9900)
+MOST_OPERATIONS = dict(allocation=7900, chain=9600)
 
 
 @pytest.mark.parametrize("name", MOST_OPERATIONS)

@@ -15,6 +15,7 @@ from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._convex.tightness import Lifting
 from ..._convex.verdict import is_constant
+from ..._numerics.fusion import together
 from ..._numerics.loop import select
 from ..._numerics.tolerances import Tolerances
 from ..._solution import Stats, Status, first_status, is_ok
@@ -101,5 +102,5 @@ def _on_the_pressed_bound(program: Program, y: Dual, active: Mask) -> tuple[Dual
         return y, active
     (rows, lower, upper), (active_rows, low, high) = layout.split(y), layout.split(active)
     up = lower < 0
-    y = layout.join(rows, jnp.where(up, 0, lower), jnp.where(up, -lower, upper))
-    return y, layout.join(active_rows, low & ~up, high | up)
+    lower, upper, low, high = together(jnp.where(up, 0, lower), jnp.where(up, -lower, upper), low & ~up, high | up)
+    return layout.join(rows, lower, upper), layout.join(active_rows, low, high)

@@ -21,7 +21,8 @@ from ..._convex.layout import Dual, Primal
 from ..._convex.model import Point
 from ..._convex.pairs import Pair
 from ..._convex.program import Linearisation, Program
-from ..._numerics.loop import anywhere, in_place, replaced, select, together, when, while_loop
+from ..._numerics.fusion import together
+from ..._numerics.loop import anywhere, in_place, replaced, select, when, while_loop
 from .measuring import Measures
 from .state import Count, Flag, Iterate, Phase, Scalar, State
 
@@ -132,6 +133,7 @@ def newton_direction(
         found = _measured(program, cones, iterate, measures, change, dtau, eta)
 
         rejected = finished | (correcting & ~(found.longest > best.longest + WORTH_KEEPING))
+        found, rejected = together(found, rejected)
         found = replaced(rejected, best, found)
         more = follows & (this < _Solve.COMBINED)
         if has_correctors:
@@ -142,8 +144,8 @@ def newton_direction(
     zero = jnp.zeros_like(mu)
     nothing = Iterate(jnp.zeros_like(at.gradient), jnp.zeros_like(at.c), jnp.zeros_like(at.c), zero)
     first = jnp.where(embedded, int(_Solve.TAU), jnp.where(only_centring, int(_Solve.COMBINED), int(_Solve.AFFINE)))
-    follows, embedded, first = together(follows, embedded, first)
     first, sigma = jnp.where(state.is_running, first, int(_Solve.NONE)), jnp.where(only_centring, 1, zero)
+    follows, embedded, first = together(follows, embedded, first)
     column = _TauColumn(nothing, zero) if program.is_quadratic else None
     start = _Solves(first, Direction(nothing, zero, zero, zero, zero, zero), column, sigma, zero)
     return while_loop(lambda last: anywhere(last.next < _Solve.NONE), solve, start, state.scales.f).direction
@@ -208,7 +210,6 @@ def _with_tau(
     # In exact arithmetic the pivot is kappa plus squares.
     pivot = jnp.where(is_column, jnp.maximum(gap - work, kappa), column.pivot)
     dtau = (work + aimed + aim_kappa - (1 - eta) * gap) / pivot
-    is_column, pivot, dtau = together(is_column, pivot, dtau)
 
     column = _TauColumn(replaced(is_column, change._replace(kappa=column.change.kappa), column.change), pivot)
     growth = Iterate(jnp.zeros_like(change.x), jnp.where(state.active, s, 0), jnp.where(state.active, y, 0), -kappa)
@@ -225,7 +226,7 @@ def _measured(
     slope, bend, rate = program.graph.reduce(sums, [cones.exit_rate(iterate.pair, change.pair)])
     for value, move in (1, dtau), (iterate.kappa, change.kappa):
         rate = jnp.where((move < 0) & (-move > rate * value), -move / value, rate)
-    return Direction(change, dtau, eta, *together(1 / rate, slope / measures.degree, bend / measures.degree))
+    return Direction(change, dtau, eta, 1 / rate, slope / measures.degree, bend / measures.degree)
 
 
 def _centring(program: Program, state: State, measures: Measures, affine: Direction) -> tuple[Scalar, Scalar]:

@@ -18,6 +18,7 @@ from ..._convex.kkt import KKTSystem, Matrix
 from ..._convex.layout import Jacobian, Primal
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
+from ..._numerics.fusion import together
 from ..._numerics.loop import anywhere, restored, traced_once, when, without
 from ..._numerics.tolerances import Tolerances
 from .measuring import Measures
@@ -67,13 +68,11 @@ def factored(
 
     same_matrix = state.face_holds & (program.is_quadratic and not program.cones.curved)
     needed = ~same_matrix | state.refine  # Then the scales are new.
+    steps = jnp.where(needed & state.is_running, state.steps + 1, state.steps)
+    needed, added, refine = together(needed, added, state.is_running & (state.refine | inexact))
     factors = lax.cond(anywhere(needed), lambda: _factor(matrix, added, constants), lambda: state.factors)
-    state = state._replace(
-        factors=factors,
-        jacobian=None if program.is_quadratic else at.jacobian,
-        steps=jnp.where(needed & state.is_running, state.steps + 1, state.steps),
-        refine=state.is_running & (state.refine | inexact),
-    )
+    jacobian = None if program.is_quadratic else at.jacobian
+    state = state._replace(factors=factors, jacobian=jacobian, steps=steps, refine=refine)
     elimination, border, stiffness = restored(factors, (matrix.jacobian, constants))
     return KKTSystem(elimination, border, stiffness, matrix, _added_curvature(state)), state
 

@@ -10,6 +10,7 @@ from ..._convex.layout import Primal
 from ..._convex.model import Point
 from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Scales
+from ..._numerics.fusion import together
 from ..._numerics.loop import select, when
 from ..._numerics.tolerances import Tolerances
 from ..._solution import Status
@@ -86,8 +87,7 @@ def _purified(program: Program, state: State, at: Linearisation, system: KKTSyst
         miss = jnp.where(dual | ~state.active, 0, layout.join(jacobian.jvp(old.x), -old.x, old.x) + old.s)
         dx, dy = system.step(-force, -frames.slacks(miss))
         ds = -frames.restored_slacks(system.matrix.W * dy)
-        return select(
-            dual, old._replace(y=y + frames.restored_multipliers(dy)), old._replace(x=old.x + dx, s=old.s + ds)
-        )
+        new_y, new_x = old._replace(y=y + frames.restored_multipliers(dy)), old._replace(x=old.x + dx, s=old.s + ds)
+        return together(select(dual, new_y, new_x))[0]
 
     return lax.fori_loop(0, 2 * PASSES, purify, state.iterate).point

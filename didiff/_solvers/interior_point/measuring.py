@@ -10,7 +10,8 @@ from ..._convex.layout import Dual, Mask, Primal
 from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Scales
 from ..._convex.verdict import is_constant
-from ..._numerics.loop import together, when
+from ..._numerics.fusion import together
+from ..._numerics.loop import when
 from ..._numerics.tolerances import Tolerances
 from .state import Flag, Scalar, State
 

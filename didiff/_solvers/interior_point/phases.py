@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._convex.program import Program
-from ..._numerics.loop import in_place, replaced, select, together
+from ..._numerics.fusion import together
+from ..._numerics.loop import in_place, replaced, select
 from ..._numerics.tolerances import Tolerances
 from .measuring import Measures
 from .polishing import Round, on_face
@@ -49,21 +50,22 @@ def choose(program: Program, state: State, measures: Measures, step: Step, polis
     phase = jnp.where(polish, int(Phase.POLISH), jnp.where(progress.idle < PATIENCE, int(Phase.PATH), int(Phase.LAST)))
     warm_failed = state.warm & ~polish & (was_polishing | (state.steps >= WARM_STEPS) | (phase != Phase.PATH))
     restart = running & (warm_failed | (result.gives_up_objective & ~state.without_objective))
-    phase, idle = jnp.where(running, phase, state.phase), progress.idle
-    restart, polish, phase, running, idle = together(restart, polish, phase, running, idle)
+    attempt = select(was_polishing & polish, attempt, Attempt.new(progress.target))
+    phase, progress, attempt, restart = together(jnp.where(running, phase, state.phase), progress, attempt, restart)
     state = state._replace(
         phase=phase,
         point=polished.point,
         active=jnp.where(state.is_on_path, step.face, polished.active),
         anchor=polished.anchor,
-        progress=progress._replace(idle=idle),
-        attempt=select(was_polishing & polish, attempt, Attempt.new(progress.target)),
+        progress=progress,
+        attempt=attempt,
     )
     kept = {name: getattr(state, name) for name in ("jacobian", "curved", "factors", "steps", "result")}
     state = replaced(restart, cold._replace(**kept), state)
 
-    point = replaced(running & ~(was_polishing & state.is_polishing), state.iterate.point, state.point)
-    point, active = in_place(running & state.is_polishing, lambda pair: on_face(program, *pair), (point, state.active))
+    from_iterate, polishes = together(running & ~(was_polishing & state.is_polishing), running & state.is_polishing)
+    point = replaced(from_iterate, state.iterate.point, state.point)
+    point, active = in_place(polishes, lambda pair: on_face(program, *pair), (point, state.active))
     anchor = state.anchor and replaced(running & ~was_polishing, state.iterate.pair, state.anchor)
     return state._replace(point=point, active=active, anchor=anchor, without_objective=result.gives_up_objective)
 

@@ -18,6 +18,7 @@ from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Linearisation, Program
 from ..._convex.scaling import Scales
+from ..._numerics.fusion import together
 from ..._numerics.loop import select
 from ..._numerics.tolerances import Tolerances
 from .state import State
@@ -41,7 +42,8 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
 
     x = jnp.abs(at.point.x) + remembered(old.x, first.x)
     y, lower, upper = layout.split(jnp.where(program.cones.members, jnp.abs(at.point.y), 0))
-    terms, bend = magnitudes.jvp(x), curvature * x
+    x, bend = together(x, curvature * x)
+    terms = magnitudes.jvp(x)
     least = remembered(jnp.where(bend > 0, 0, old.gradient), first.gradient)  # With curvature a force cannot vanish.
     pull = jnp.maximum(jnp.abs(at.gradient) + magnitudes.vjp(y) + lower + upper, least)
 
@@ -60,8 +62,9 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
     # One stiff variable must not set the scale of the whole objective. Its terms |H| |x| cancel, and its pull lasts
     # only for the length of Newton's step.
     reach = jnp.fmin(x, jnp.abs(at.point.x) + pull / curvature)
-    f = program.graph.mean(layout.variables_once(jnp.fmin(x * force, reach * pull + remembered(old.f, first.f))))
-    scales = Scales(x, force, c, y, old.weight, f)
+    energies = layout.variables_once(jnp.fmin(x * force, reach * pull + remembered(old.f, first.f)))
+    total, count = program.graph.reduce([energies, jnp.ones_like(x)], fused=True)
+    scales = Scales(x, force, c, y, old.weight, f=total / jnp.maximum(count, 1))
     if program.cones.curved and not program.is_quadratic:  # Only then are they fitted step after step.
         return _held_in_cones(program, at.jacobian, scales, old)
     return scales

@@ -13,6 +13,7 @@ from ..._convex.pairs import Pair
 from ..._convex.presolve import Presolved
 from ..._convex.program import Program
 from ..._convex.verdict import Errors
+from ..._numerics.fusion import together
 from ..._numerics.loop import select
 from ..._numerics.tolerances import Tolerances
 from ..._problem.point import Guess
@@ -44,7 +45,7 @@ def cold_state(presolved: Presolved, tol: Array) -> State:
     least, layout = scales.c, program.layout
     if not program.is_quadratic:  # The slack of a bound is its true distance, so that x stays inside.
         least = layout.join(layout.split(least)[0], *layout.split(jnp.where(room > 0, room, least))[1:])
-    s, y = program.cones.start(room, least, scales.f * scales.weight)
+    s, y = together(*program.cones.start(room, least, scales.f * scales.weight))
     iterate = Iterate(presolved.start, s, y, kappa=scales.f)
     unknown, zero, no = jnp.full_like(tol, jnp.inf), jnp.zeros_like(iterate.x), jnp.array(False)
     progress = Progress(

@@ -162,7 +162,7 @@ class State(NamedTuple):
 
     @property
     def face_holds(self) -> Flag:
-        return self.is_polishing & self.attempt.same_face
+        return self.attempt.same_face  # which is false along the path
 
     @property
     def is_running(self) -> Flag:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from ..._convex.layout import Mask
 from ..._convex.pairs import Pair
 from ..._convex.program import Linearisation, Program
-from ..._numerics.loop import in_place, select, together, when
+from ..._numerics.fusion import together
+from ..._numerics.loop import in_place, select, when
 from .direction import Direction
 from .line_search import shortened
 from .measuring import Measures
@@ -46,7 +47,8 @@ def advance(program: Program, state: State, at: Linearisation, measures: Measure
         length, proximal = when(stepping, lambda old: search(*old), (length, proximal))
     tau = 1 + length * direction.dtau
     left, mu = (1 - length * direction.eta) / tau, direction.mu_after(measures.mu, length) / tau**2
-    length, tau, left, mu, share, moves = together(length, tau, left, mu, length / tau, stepping & (length > 0))
+    share, moves, recentres = length / tau, stepping & (length > 0), stepping & first
+    length, tau, left, mu, share, moves, recentres = together(length, tau, left, mu, share, moves, recentres)
 
     def moved(before: tuple[Iterate, Mask]) -> tuple[Iterate, Mask]:
         old, change = before[0], direction.change
@@ -63,7 +65,7 @@ def advance(program: Program, state: State, at: Linearisation, measures: Measure
     # A direction that is not finite has the length zero.
     iterate, face = in_place(moves, moved, (state.iterate, state.face))
     if program.is_quadratic:
-        iterate, mu = in_place(stepping & first, lambda old: _recentred(program, state, old[0]), (iterate, mu))
+        iterate, mu = in_place(recentres, lambda old: _recentred(program, state, old[0]), (iterate, mu))
     return Step(iterate, face, proximal, length, tau, left, mu)
 
 

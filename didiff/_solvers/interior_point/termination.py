@@ -10,7 +10,8 @@ from ..._convex import verdict
 from ..._convex.layout import Primal
 from ..._convex.program import Linearisation, Program
 from ..._convex.tightness import Flags, Lifting
-from ..._numerics.loop import select, together, when
+from ..._numerics.fusion import together
+from ..._numerics.loop import select, when
 from ..._numerics.tolerances import Tolerances
 from ..._solution import Status, first_status
 from .measuring import Measures
@@ -64,7 +65,7 @@ def judge(
     # A loose variable's equations are in the residual, but not in the verdict. So that may find the point exact sooner.
     early = face_holds & (residual <= small.stagnant) & (lifting is not None)
     asking = state.is_running & (due | early)
-    asking, due, tol = together(asking, due, tol)
+    asking, due, last, tol, residual = together(asking, due, last, tol, residual)
     judged = partial(_judged, program, state, at, lifting)
     errors = when(asking, lambda _: verdict.errors(program, judged(), tol, asking), old.errors)
 
@@ -97,8 +98,7 @@ def judge(
     idle = face_holds & ~improving & ~(error < IMPROVING * attempt.error)
     least = jnp.where(face_holds, jnp.fmin(residual, attempt.residual), jnp.inf)
     idle, result = jnp.where(idle, attempt.idle + 1, attempt.idle), select(asking, result, old)
-    least, error, idle, done = together(least, error, idle, result.done)
-    return result._replace(done=done), attempt._replace(residual=least, error=error, idle=idle)
+    return together(result, attempt._replace(residual=least, error=error, idle=idle))
 
 
 def loose_variables(program: Program, state: State, at: Linearisation, lifting: Lifting) -> Flags:
