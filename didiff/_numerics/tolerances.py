@@ -44,4 +44,5 @@ class Tolerances:
         self.reduction = eps**0.6  # of the residual, by default, in an iterative coupling solver
         self.projection_shift = eps**0.5  # keeps dependent rows from amplifying rounding, and moves no fixed point
         self.refined = eps**0.4  # the largest residual with which a derivative is returned
+        self.amplified = eps**0.3  # the largest rounding error of a solution that is far above its right-hand side
         self.unmoved = eps**0.11  # a residual that a pass changes by less than this share is out of range

@@ -167,7 +167,7 @@ def _pseudo_solve(system: _Scaled) -> tuple[Vector, Array]:
         solution, extent = last.solution + end.solution, last.extent + end.size
 
         # The residual is updated, not recomputed, so it does not show the rounding error of a huge solution.
-        exploded = small.eps * extent > small.refined * size / 2
+        exploded = small.eps * extent > small.amplified * size
         ok = ~probing & ~exploded & (end.norm <= small.refined * size / 2)
         stuck = probing & (end.change < small.unmoved * jnp.minimum(end.norm, end.move))
         rhs = jnp.where(stuck, last.rhs - end.residual, last.rhs)

@@ -94,6 +94,24 @@ def test_corners_that_are_rounded_off_very_narrowly():
         assert in_precision("float64", functools.partial(solved, rounded_corner), a, *constants)[0].ok
 
 
+def test_slight_curvature_beside_large_forces_keeps_its_derivative_in_float32():
+    """Only the curvature holds x along the null space of A, so dx/dq is minus the projector on that, over it."""
+    curvature = 1e-5
+
+    @jax.jit
+    def solved(q, A, b):
+        def solve(q):
+            blocks = dd.QPBlocks(dd.Diagonal(jnp.full((1, 8), curvature)), q[None], A=A[None], b=b[None])
+            return dd.solve(dd.Problem(blocks), throw=False)
+
+        return solution_and_jacobian(solve, q)
+
+    for rng in map(np.random.default_rng, range(8)):
+        A = rng.normal(size=(5, 8))
+        _, jacobian = in_precision("float32", solved, A.T @ rng.normal(size=5) / 2, A, A @ rng.normal(size=8))
+        close(curvature * jacobian, np.linalg.pinv(A) @ A - np.eye(8), 1e-3)
+
+
 def test_a_problem_that_the_first_step_solves_is_certified():
     blocks = dd.QPBlocks(dd.Diagonal(np.logspace(0, 4, SIZE)[:, None]), PRICES[0, :, None], H=np.ones((1, 1, 1)))
     assert dd.solve(dd.Problem(blocks, eq_rhs=TOTAL)).stats.certified

@@ -60,11 +60,11 @@ def shortened(
     def trial(last: _Bracket) -> _Bracket:
         cut = jnp.where(last.tries == 0, 1, jnp.where(last.tries <= HALVINGS, 0.5, 0.1))
         length = jnp.where(last.low > 0, (last.low + last.high) / 2, cut * last.high)
-        x, predicted = old.x + length * step.x, length * jnp.abs(descent)
+        x, promised = old.x + length * step.x, length * jnp.abs(descent)
         in_rows = jnp.where(interior, penalty * (model.constraints(x) - at.c - length * change), 0)
         bending = graph.total(program.costs(x) - costs) - length * slope + graph.total(layout.split(in_rows)[0])
-        descends = jnp.isfinite(bending) & (bending <= (1 - GOLDSTEIN) * predicted + rounding * noise)
-        too_short = last.bent & (bending < GOLDSTEIN * predicted - rounding * noise)
+        descends = jnp.isfinite(bending) & (bending <= (1 - GOLDSTEIN) * promised + rounding * noise)
+        too_short = last.bent & (bending < GOLDSTEIN * promised - rounding * noise)
         bracket = select(descends, last._replace(low=length), last._replace(high=length, bent=jnp.isfinite(bending)))
         return bracket._replace(tries=last.tries + 1, accepted=(descends & ~too_short) | (length == 0))
 
