@@ -1,7 +1,7 @@
 """Control flow that is quick to trace and compile, also under `vmap`.
 
 On a CPU the time to compile is about proportional to the number of kernels. So a branch or a step of a loop computes
-its results `together`.
+its results `together`. An update must keep the shapes and dtypes, and none of this has a derivative in reverse mode.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,8 @@ def while_loop(
 ) -> State:
     """`lax.while_loop`, whose whole start is batched wherever `batched_like` is. The value of that is not used.
 
-    Otherwise `vmap` traces the body again each time that it finds more of the state batched.
+    Otherwise `vmap` traces the body again each time that it finds more of the state batched. An element that has
+    finished is held back. A body that leaves it alone anyway saves that work, if `unfinished` is an `anywhere`.
     """
     start, dtypes = _batched_like(batched_like, start), jax.tree.map(jnp.result_type, start)
     # XLA would take a condition on one scalar for a counter's, and analyse the whole body in each of its passes.
@@ -107,8 +108,11 @@ def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`jnp.where` for pytrees."""
 
     def where(a: Array, b: Array) -> Array:
-        alike = jax.typeof(a) == jax.typeof(b) and jnp.ndim(condition) == 0
-        return a if a is b else (lax.select if alike else jnp.where)(condition, a, b)  # The first is quicker to trace.
+        if a is b:
+            return a
+        if jax.typeof(a) == jax.typeof(b) and jnp.ndim(condition) == 0:
+            return lax.select(condition, a, b)  # which is quicker to trace
+        return jnp.where(condition, a, b)
 
     return jax.tree.map(where, chosen, otherwise)
 

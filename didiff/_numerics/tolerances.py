@@ -24,7 +24,7 @@ class Tolerances:
         # Regularisation. It biases the factors only: each step and each refinement uses the true residual.
         self.curvature_floor = eps**0.5  # balances its own bias against the rounding error of dividing by it
         self.pivot_floor = eps**0.55  # the same for blocks that are known only by a residual
-        self.path_damping = eps**0.75  # of rows along the path: light, since those steps are not refined
+        self.path_damping = eps**0.75  # of rows along the path: light, since those steps are seldom refined
         self.damping = eps**0.65  # of rows where solves are refined: keeps the multipliers of dependent rows quiet
         self.folded_damping = eps**0.5  # of rows folded into the Hessian: 1 / W must leave it half its digits
         self.rigid = eps**2  # an entry of W that is zero to rounding; its inverse leaves a row out
@@ -43,6 +43,6 @@ class Tolerances:
         # Iterative solves.
         self.reduction = eps**0.6  # of the residual, by default, in an iterative coupling solver
         self.projection_shift = eps**0.5  # keeps dependent rows from amplifying rounding, and moves no fixed point
-        self.refined = eps**0.4  # the largest residual with which a derivative is returned
-        self.amplified = eps**0.3  # the largest rounding error of a solution that is far above its right-hand side
+        self.refined = eps**0.4  # the largest residual with which a derivative is returned, apart from rounding
+        self.amplified = eps**0.3  # the most that rounding may add to it, if the solution is far above the data
         self.unmoved = eps**0.11  # a residual that a pass changes by less than this share is out of range

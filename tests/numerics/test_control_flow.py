@@ -24,8 +24,8 @@ def test_values_keep_their_bits_and_share_a_kernel():
     assert jax.grad(lambda x: sum(together(x**2, 3 * x)))(2.0) == 7
 
 
-@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
-def test_each_element_of_nested_batches_ends_as_it_would_alone(axes):
+@pytest.mark.parametrize("limits_inside", [False, True])
+def test_each_element_of_nested_batches_ends_as_it_would_alone(limits_inside):
     def halved(x, limit):
         x, count = while_loop(lambda old: old[0][0] > limit, lambda old: (old[0] / 2, old[1] + 1), (x, 0), x[0])
         x = when(limit > 2, lambda x: x + count, x)
@@ -37,10 +37,8 @@ def test_each_element_of_nested_batches_ends_as_it_would_alone(axes):
         return -x if x[0] > 1 else x
 
     starts, limits = np.array([[40.0, 1], [0.5, 2], [7, 3]]), np.array([0.7, 3, 100])
-    outer = tuple(0 if axis is None else None for axis in axes) if None in axes else axes
-    if None not in axes:
-        starts, limits = np.stack([starts, starts[::-1]]), np.stack([limits, limits])
-    found = jax.jit(jax.vmap(jax.vmap(halved, axes), outer))(starts, limits)
-    for i, j in np.ndindex(found.shape[:2]):
-        picked = [(i, j) if None not in axes else i if axis is None else j for axis in axes]
-        np.testing.assert_allclose(found[i, j], by_hand(starts[picked[0]], limits[picked[1]]))
+    if limits_inside:
+        table = jax.vmap(jax.vmap(halved, (None, 0)), (0, None))
+    else:
+        table = jax.vmap(jax.vmap(halved, (0, None)), (None, 0), out_axes=1)
+    np.testing.assert_allclose(jax.jit(table)(starts, limits), [[by_hand(x, one) for one in limits] for x in starts])

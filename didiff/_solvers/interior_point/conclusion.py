@@ -51,7 +51,7 @@ def conclude(presolved: Presolved, end: State, constants: PyTree) -> ConvexOptim
     pressed = interior & ((y > 0) | program.cones.in_curved)
     gap = jnp.where(pressed & ~certified, jnp.where(smoothed, program.mu, products), 0)
     nearness = program.cones.margin(Pair(-at.c, y), end.scales.pair)
-    margin = 1 - program.graph.max(jnp.where(interior, 1 - nearness, 0))
+    margin = 1 - program.graph.max(jnp.where(interior, 1 - nearness, 0))  # the least nearness, and at most one
     stats = Stats(end.steps, errors.primal, errors.dual, (certified | smoothed) & (status == Status.solved), margin)
 
     y, active = _on_the_pressed_bound(program, y, end.active)

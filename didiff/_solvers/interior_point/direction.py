@@ -211,6 +211,7 @@ def _with_tau(
     pivot = jnp.where(is_column, jnp.maximum(gap - work, kappa), column.pivot)
     dtau = (work + aimed + aim_kappa - (1 - eta) * gap) / pivot
 
+    # The column's kappa stays zero: that change is in `growth`.
     column = _TauColumn(replaced(is_column, change._replace(kappa=column.change.kappa), column.change), pivot)
     growth = Iterate(jnp.zeros_like(change.x), jnp.where(state.active, s, 0), jnp.where(state.active, y, 0), -kappa)
     change = change._replace(kappa=aim_kappa - kappa)

@@ -59,7 +59,7 @@ def optimise(presolved: Presolved, warm: Warm | None, settings: Settings, coupli
     first = cold if warm is None else warm_state(presolved.program, cold, warm)
     first = with_blank_factors(presolved, first, constants)
     # In a batch, an element that is done runs on with the others. So each stage leaves it alone unless `is_running`.
-    inputs = presolved.scales.f + first.point.x[0] + settings.tol + presolved.program.smoothing
+    inputs = presolved.scales.f + first.point.x[0] + settings.tol + presolved.program.smoothing  # batched if any is
     end = while_loop(lambda state: anywhere(state.is_running), iteration, first, batched_like=inputs)
     return conclude(presolved, end, constants)
 

@@ -54,7 +54,7 @@ class Measures(NamedTuple):
 def near_enough(program: Program, state: State, at: Linearisation) -> Mask:
     """The constraints that can affect a step. The others stay out of the system, whose factors could not hold them."""
     loose = program.cones.scaling(state.iterate.pair) > Tolerances(at.c).horizon * state.scales.W
-    far = loose & (-at.c > state.iterate.s / 2)
+    far = loose & (-at.c > state.iterate.s / 2)  # A slack that is not really there does not count.
     if not program.is_quadratic:
         far |= is_constant(at)
     return program.cones.members & ~(far & program.cones.plain.interior())

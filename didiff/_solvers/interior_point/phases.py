@@ -74,9 +74,11 @@ def _after_step(program: Program, state: State, measures: Measures, step: Step) 
     """The progress along the path, and whether to polish now."""
     old, f, exact, first = state.progress, state.scales.f, program.smoothing == 0, state.phase == Phase.START
     gap = step.mu / f
-    # The residuals of a quadratic problem fall as the step predicts. Those of any other must be seen to be small.
+    # The residuals of a quadratic problem fall as the step predicts, though no step is trusted to remove them all.
+    # Those of any other must be seen to be small.
     left = jnp.maximum(step.left, 1 - TO_BOUNDARY) if program.is_quadratic else 1
     distance = jnp.where(exact, jnp.maximum(left * measures.equations, gap), measures.distance)
+    # Steps among curved cones are short to the end, so their length tells nothing.
     undecided = old.embedded & (step.length < DECIDED) & (not program.cones.curved)
     reached = (distance < jnp.where(undecided, UNDECIDED, 1) * old.target) & (step.tau > SHORT)
 
@@ -104,7 +106,7 @@ def _after_step(program: Program, state: State, measures: Measures, step: Step) 
         target=jnp.where(reached, TIGHTEN * distance, old.target),
         best=jnp.where(progressed, measures.distance, old.best),
         f=jnp.where(progressed, f, old.f),
-        idle=jnp.where(state.phase == Phase.LAST, old.idle, idle),
+        idle=jnp.where(state.phase == Phase.LAST, old.idle, idle),  # If polishing then fails, LAST comes again.
         lowest=lowest,
     )
     return progress, exact & (reached | closed | (idle % RETRY == 0) | (state.phase == Phase.LAST))

@@ -69,9 +69,10 @@ def _round(presolved: Presolved, state: State, at: Linearisation, step: Iterate)
 
     # A relative test cannot pass near x = 0, so entries that fall far below their scale are set to zero. If that was
     # wrong, the next step goes back. A bound at zero is reached by joining the set instead.
+    # A scale follows its entry down, so the rounding of the first scale counts too: up to one, as that may be huge.
     lower, upper = program.model.box()
     tiny = jnp.maximum(small.negligible * scales.x, small.eps * jnp.minimum(presolved.scales.x, 1))
-    # Rounding error does not fall, so after a round without progress all such entries are tried at zero together.
+    # Rounding error does not fall, so after the first round without progress all such entries are tried at zero.
     old = select(state.attempt.idle == 1, Point(scales.x, scales.y), old)
     # Likewise a zero stays exact, if the step would only add rounding error to it.
     before = jnp.where(lenient & (old.x == 0), small.polished * scales.x, old.x)

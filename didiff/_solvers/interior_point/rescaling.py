@@ -63,7 +63,7 @@ def refitted(presolved: Presolved, state: State, at: Linearisation, old: Scales)
     # only for the length of Newton's step.
     reach = jnp.fmin(x, jnp.abs(at.point.x) + pull / curvature)
     energies = layout.variables_once(jnp.fmin(x * force, reach * pull + remembered(old.f, first.f)))
-    total, count = program.graph.reduce([energies, jnp.ones_like(x)], fused=True)
+    total, count = program.graph.reduce([energies, jnp.ones_like(x)], fused=True)  # one kernel, where `mean` has five
     scales = Scales(x, force, c, y, old.weight, f=total / jnp.maximum(count, 1))
     if program.cones.curved and not program.is_quadratic:  # Only then are they fitted step after step.
         return _held_in_cones(program, at.jacobian, scales, old)

@@ -90,6 +90,7 @@ def warm_state(program: Program, cold: State, warm: Warm) -> State:
     # holding one of those can leave the equations without a solution.
     pressure = jnp.maximum(y / scales.y, jnp.where(warm.known, small.data_noise, small.touching))
     point, active = on_face(program, Point(x, y), cones.members & (~interior | (pressure > room / scales.c)))
+    # On the path s y = mu. A small y counts as the root of mu / W, at which the two are alike in their scales.
     slack, on_path = cones.start(room, program.mu / jnp.maximum(y, jnp.sqrt(program.mu / scales.W)), program.mu)
     pair = Pair(slack, jnp.where(interior, jnp.fmax(y, on_path), y))
     if program.cones.curved:

@@ -70,7 +70,7 @@ def judge(
     errors = when(asking, lambda _: verdict.errors(program, judged(), tol, asking), old.errors)
 
     passed = (errors.largest <= tol) & (interior | face_holds) & ~state.without_objective
-    passed &= due | (errors.largest <= small.exact)
+    passed &= due | (errors.largest <= small.exact)  # A point that was judged early must be exact.
     passed &= ~old.relaxed | ((errors.gap <= jnp.minimum(tol / 10, FALLBACK_GAP)) & ~out_of_steps)
     if program.cones.curved:
         # A wrong face that only grazes the cone misses by the square of its error in x. So while the path can still
