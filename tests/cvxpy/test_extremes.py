@@ -9,6 +9,7 @@ import pytest
 
 from didiff.cvxpy import CvxpyLayer
 from didiff.cvxpy._inputs import Signature
+from tests.helpers import in_precision
 
 
 def first_entry(problem, parameters, x):
@@ -150,3 +151,19 @@ def test_a_ball_with_zeros_in_its_goal_or_a_long_one(size, unit):
     rest = np.eye(4)[0] if size == 5 else np.random.default_rng(0).normal(size=size - 1)
     goal = unit * np.append(3, 4 * rest / np.linalg.norm(rest))
     np.testing.assert_allclose(nearest(cp.sum_squares, size)(unit**2, goal), [0.6 * unit, 0.3 / unit], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_hundreds_of_power_cones_are_certified_where_the_path_ends_in_rounding():
+    """A fit in the 3-norm over the simplex, in float32. At the solution all positive entries have the same slope."""
+    rng, x = np.random.default_rng(0), cp.Variable(5, nonneg=True)
+    A, weight, offsets = rng.normal(size=(500, 5)), cp.Parameter(nonneg=True), cp.Parameter(500)
+    cost = cp.pnorm(A @ x + offsets, 3, approx=False) + weight * cp.sum_squares(x)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.sum(x) == 1]), [weight, offsets], [x], throw=False)
+    solve = jax.jit(layer.solve)
+    for values in rng.normal(size=(15, 500)):
+        (found,), solution = in_precision("float32", solve, 0.1, values)
+        errors = A @ found + values
+        slopes = A.T @ (errors * np.abs(errors)) / np.linalg.norm(errors, 3) ** 2 + 0.2 * found
+        assert solution.stats.certified
+        assert np.ptp(slopes[found > 0]) < 1e-3

@@ -10,13 +10,15 @@ from ..._convex.pairs import Pair
 from ..._convex.program import Linearisation, Program
 from ..._numerics.fusion import together
 from ..._numerics.loop import in_place, select, when
+from ..._numerics.tolerances import Tolerances
 from .direction import Direction
 from .line_search import shortened
 from .measuring import Measures
-from .state import Iterate, Phase, Proximal, Scalar, State
+from .state import Flag, Iterate, Phase, Proximal, Scalar, State
 
 TO_BOUNDARY = 0.99  # the share of the way to the edge of a cone that a step may go, as in Clarabel
 LEAST_SHIFT = 0.3  # the least scaled mean square by which the first step is moved back inside the cones
+JAMMING = 0.5  # Once the gap is down to rounding, a step that is shorter is followed by ever shorter ones.
 
 
 class Step(NamedTuple):
@@ -41,6 +43,8 @@ def advance(program: Program, state: State, at: Linearisation, measures: Measure
     """Unless polishing, take the step."""
     scales, first, stepping = state.scales, state.phase == Phase.START, state.is_on_path
     length = jnp.where(first, 1, jnp.minimum(1, TO_BOUNDARY * direction.longest))
+    if program.cones.curved:
+        length = jnp.where(_is_cut_by_rounding(program, measures, length), 0, length)
     proximal = state.proximal
     if proximal is not None:
         search = partial(shortened, program, at, state.iterate, direction)
@@ -67,6 +71,16 @@ def advance(program: Program, state: State, at: Linearisation, measures: Measure
     if program.is_quadratic:
         iterate, mu = in_place(recentres, lambda old: _recentred(program, state, old[0]), (iterate, mu))
     return Step(iterate, face, proximal, length, tau, left, mu)
+
+
+def _is_cut_by_rounding(program: Program, measures: Measures, length: Scalar) -> Flag:
+    """Whether this is a short step at the very end of the path, which is better not taken.
+
+    It gains nothing, and leaves a curved cone on its boundary. There polishing and the derivative misread its face.
+    """
+    small = Tolerances(length)
+    at_the_end = (program.smoothing == 0) & (measures.gap < small.rounding) & (measures.equations < small.stagnant)
+    return at_the_end & (length < JAMMING)
 
 
 def _face(program: Program, active: Mask, at: Linearisation, old: Iterate, new: Iterate, change: Iterate) -> Mask:
