@@ -17,7 +17,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-LARGEST = 2**17  # entries. XLA splits only a kernel with one result among threads, which matters more beyond that.
+LARGEST = 2**15  # entries. Beyond that XLA splits a kernel among threads, but only if it has one result.
 # The results of these operations are in memory already, or come from a kernel that many share.
 LEFT_ALONE = "broadcast_in_dim", "case", "constant", "dot_general", "optimization_barrier", "reduce", "reshape", "while"
 
