@@ -44,5 +44,6 @@ class Tolerances:
         self.reduction = eps**0.6  # of the residual, by default, in an iterative coupling solver
         self.projection_shift = eps**0.5  # keeps dependent rows from amplifying rounding, and moves no fixed point
         self.refined = eps**0.4  # the largest residual with which a derivative is returned, apart from rounding
-        self.amplified = eps**0.3  # the most that rounding may add to it, if the solution is far above the data
+        # Slight curvature makes a solution far larger than its right-hand side, and its rounding adds to that residual.
+        self.amplified = eps**0.3  # the most that it may add: just under 1% in float32
         self.unmoved = eps**0.11  # a residual that a pass changes by less than this share is out of range
